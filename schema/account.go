@@ -1,0 +1,50 @@
+package schema
+
+import "time"
+
+// Status says whether an account may use the platform.
+type Status string
+
+// An account is suspended while any cause holds, and banned only by a command.
+const (
+	Active    Status = "active"
+	Suspended Status = "suspended"
+	Banned    Status = "banned"
+)
+
+// Account is an account's standing at one moment.
+type Account struct {
+	Account string `json:"account"`
+	Plan    string `json:"plan"`
+	Status  Status `json:"status"`
+	// Reasons lists each cause of a suspension or ban.
+	Reasons []string `json:"reasons"`
+	// MonthSpend covers the UTC month.
+	MonthSpend Money `json:"month_spend"`
+	// LifetimeSpend is credits bought plus usage that credits did not cover.
+	LifetimeSpend Money `json:"lifetime_spend"`
+	CreditBalance Money `json:"credit_balance"`
+	// SpendLimit is the monthly limit in force, or nil if there is none.
+	SpendLimit    *Money `json:"spend_limit"`
+	PaymentMethod bool   `json:"payment_method"`
+	// Limits has the limits that count the account as a whole, held quotas among them.
+	Limits []LimitUse `json:"limits"`
+}
+
+// LimitUse is how much of one limit is in use. Amounts are in the meter's unit.
+type LimitUse struct {
+	Name  string `json:"name"`
+	Kind  string `json:"kind"`
+	Meter string `json:"meter"`
+	// Max and Remaining are nil for a limit that has no maximum.
+	Max       *Quantity `json:"max"`
+	Remaining *Quantity `json:"remaining"`
+	Used      Quantity  `json:"used"`
+	// Held is the sum of estimates that are not yet settled.
+	Held Quantity `json:"held"`
+	// ResetsAt is when a calendar window ends, a sliding one next frees room, or
+	// a bucket is full.
+	ResetsAt time.Time `json:"resets_at,omitzero"`
+	// Resources maps what holds a held quota to how much it holds.
+	Resources map[string]int64 `json:"resources,omitempty"`
+}
