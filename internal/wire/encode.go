@@ -1,0 +1,105 @@
+package wire
+
+import (
+	"encoding/json"
+	"strconv"
+	"time"
+
+	"github.com/go-faster/jx"
+
+	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/schema"
+)
+
+// Append appends the record's JSON to b. Events are written by hand, because
+// they are nearly all of the log; the rare parts go through encoding/json.
+func (r *Record) Append(b []byte) []byte {
+	b = strconv.AppendInt(append(b, `{"v":`...), Version, 10)
+	if r.Stamp.Node != 0 {
+		b = strconv.AppendUint(append(b, `,"node":`...), r.Stamp.Node, 10)
+		b = strconv.AppendUint(append(b, `,"seq":`...), r.Stamp.Seq, 10)
+	}
+	if r.Kind.HasEvent() {
+		b = append(append(append(b, `,"`...), r.Kind.String()...), `":`...)
+		b = AppendEvent(b, &r.Event)
+	}
+	b = appendPart(b, "hold", r.Hold)
+	b = appendPart(b, "cause", r.Denial)
+	b = appendPart(b, "change", r.Correction)
+	b = appendPart(b, "copy", r.Copy)
+	b = appendPart(b, "command", r.Command)
+	b = appendPart(b, "policy", r.Policy)
+	b = appendPart(b, "lease", r.Lease)
+	b = appendPart(b, "wake", r.Wake)
+	return append(b, '}')
+}
+
+func appendPart[T any](b []byte, name string, part *T) []byte {
+	if part == nil {
+		return b
+	}
+	data, err := json.Marshal(part)
+	if err != nil {
+		panic("wire: a checked record cannot be encoded: " + err.Error())
+	}
+	return append(append(append(append(b, `,"`...), name...), `":`...), data...)
+}
+
+// AppendEvent appends the event's JSON to b.
+func AppendEvent(b []byte, e *schema.Event) []byte {
+	b = appendString(append(b, `{"account":`...), e.Account)
+	b = appendField(b, `,"id":`, e.ID)
+	b = appendField(b, `,"key":`, e.Key)
+	b = appendField(b, `,"user":`, e.User)
+	b = appendField(b, `,"model":`, e.Model)
+	b = appendField(b, `,"endpoint":`, e.Endpoint)
+	b = appendField(b, `,"actor":`, e.Actor)
+	b = appendField(b, `,"ip":`, e.IP)
+	b = appendField(b, `,"origin":`, e.Origin)
+	b = appendField(b, `,"admission":`, e.Admission)
+	if !e.Time.IsZero() {
+		b = append(e.Time.UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano), '"')
+	}
+	b = append(b, `,"usage":{`...)
+	if e.Usage.NoRequest && e.Usage.Requests == 0 {
+		b = append(b, `"requests":0,`...)
+	}
+	for meter, q := range e.Usage.All() {
+		b = append(fixed.Dec(q).Append(append(appendString(b, meter), ':')), ',')
+	}
+	b = closeObject(b)
+	if len(e.Labels) > 0 {
+		b = append(b, `,"labels":{`...)
+		for name, value := range e.Labels {
+			b = append(appendString(append(appendString(b, name), ':'), value), ',')
+		}
+		b = closeObject(b)
+	}
+	if e.Estimated {
+		b = append(b, `,"estimated":true`...)
+	}
+	return append(b, '}')
+}
+
+func closeObject(b []byte) []byte {
+	if b[len(b)-1] == ',' {
+		b = b[:len(b)-1]
+	}
+	return append(b, '}')
+}
+
+func appendField(b []byte, prefix, value string) []byte {
+	if value == "" {
+		return b
+	}
+	return appendString(append(b, prefix...), value)
+}
+
+func appendString(b []byte, s string) []byte {
+	w := jx.Writer{Buf: b}
+	w.Str(s)
+	return w.Buf
+}
+
+// MarshalText implements encoding.TextMarshaler.
+func (s Scope) MarshalText() ([]byte, error) { return []byte(s.String()), nil }

@@ -1,0 +1,169 @@
+package wire
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/google/uuid"
+
+	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/schema"
+)
+
+// Bounds on one event. Together they keep a record far below Kafka's size limit
+// and any sum within its column.
+const (
+	MaxName   = 256
+	MaxMeters = 32
+	MaxLabels = 8
+	MaxAmount = 1_000_000_000_000_000
+	MaxAhead  = 24 * time.Hour
+)
+
+func bad(field, problem string) error { return &schema.FieldError{Field: field, Problem: problem} }
+
+// NewID mints a time-ordered id, which the aggregator can tell is new without a lookup.
+func NewID() string { return uuid.Must(uuid.NewV7()).String() }
+
+// Prepare checks an event and puts it in the form that the log carries: with its
+// time, its count of requests, and the names that it inherits from its
+// admission. It leaves the ID alone. Errors are *schema.FieldError.
+func Prepare(e *schema.Event, now time.Time) error {
+	if err := prepare(e, now); err != nil {
+		return err
+	}
+	if e.Account == "" {
+		return bad("account", "is required")
+	}
+	return nil
+}
+
+// PrepareAnonymous is Prepare for records that may come from a check by address alone.
+func PrepareAnonymous(e *schema.Event, now time.Time) error { return prepare(e, now) }
+
+func prepare(e *schema.Event, now time.Time) error {
+	if err := inherit(e); err != nil {
+		return err
+	}
+	if err := CheckNames(e); err != nil {
+		return err
+	}
+	e.IP = GroupIP(e.IP)
+	switch {
+	case e.Time.IsZero():
+		e.Time = now
+	case e.Time.Sub(now) > MaxAhead:
+		return bad("time", "is more than a day ahead")
+	case e.Time.Unix() < 0:
+		return bad("time", "is before 1970")
+	}
+	if err := CheckUsage("usage", &e.Usage); err != nil {
+		return err
+	}
+	if e.Usage.Requests == 0 && !e.Usage.NoRequest && e.Admission == "" {
+		e.Usage.Requests = 1
+	}
+	return checkLabels(e.Labels)
+}
+
+// CheckNames checks the length and characters of each of e's names.
+func CheckNames(e *schema.Event) error {
+	fields := [...]string{"id", "account", "key", "user", "model", "endpoint", "actor", "ip", "origin", "admission"}
+	for i, name := range [...]string{e.ID, e.Account, e.Key, e.User, e.Model, e.Endpoint, e.Actor, e.IP, e.Origin, e.Admission} {
+		if name == "" {
+			continue
+		}
+		if err := CheckName(fields[i], name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// CheckName checks the length and characters of one name.
+func CheckName(field, name string) error {
+	if len(name) > MaxName {
+		return bad(field, fmt.Sprintf("is longer than %d bytes", MaxName))
+	}
+	var seen byte
+	for i := range len(name) {
+		if name[i] < ' ' {
+			return bad(field, "has a control character")
+		}
+		seen |= name[i]
+	}
+	if seen >= utf8.RuneSelf && !utf8.ValidString(name) {
+		return bad(field, "is not valid UTF-8")
+	}
+	return nil
+}
+
+// GroupIP returns the subject that an address is counted under. An IPv6 address
+// counts as its /64, since one caller commonly holds that many.
+func GroupIP(ip string) string {
+	if strings.IndexByte(ip, ':') < 0 {
+		return ip
+	}
+	addr, err := netip.ParseAddr(ip)
+	if err != nil {
+		return ip
+	}
+	if addr.Is4In6() {
+		return addr.Unmap().String()
+	}
+	prefix, _ := addr.Prefix(64)
+	return prefix.String()
+}
+
+// CheckUsage checks the meters of an event or an estimate, which errors call field.
+func CheckUsage(field string, u *schema.Usage) error {
+	// Unsigned, a negative amount is also above the bound.
+	most := max(uint64(u.Requests), uint64(u.InputTokens), uint64(u.CacheReadTokens), uint64(u.CacheWriteTokens), uint64(u.OutputTokens))
+	if most <= MaxAmount && len(u.Other) == 0 {
+		return nil
+	}
+	if len(u.Other) > MaxMeters {
+		return bad(field, fmt.Sprintf("has more than %d further meters", MaxMeters))
+	}
+	for meter, q := range u.Other {
+		if !IsIdentifier(meter) || meter == "cost" {
+			return bad(fmt.Sprintf("%s.%.64s", field, meter), `is not a meter name: use up to 64 letters, digits and _-.: and not "cost"`)
+		}
+		if u.Get(meter) != q {
+			return bad(field+"."+meter, "has a field of its own, and does not belong in Other")
+		}
+	}
+	for meter, q := range u.All() {
+		if fixed.Dec(q).Negative() {
+			return bad(field+"."+meter, "is negative")
+		}
+		if fixed.Int(MaxAmount).Less(fixed.Dec(q)) {
+			return bad(field+"."+meter, "is above 1e15")
+		}
+	}
+	return nil
+}
+
+// IsIdentifier reports whether s may name a meter or a label.
+func IsIdentifier(s string) bool {
+	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.:"
+	return s != "" && len(s) <= 64 && strings.Trim(s, allowed) == ""
+}
+
+func checkLabels(labels map[string]string) error {
+	if len(labels) > MaxLabels {
+		return bad("labels", fmt.Sprintf("has more than %d labels", MaxLabels))
+	}
+	for name, value := range labels {
+		if !IsIdentifier(name) {
+			return bad(fmt.Sprintf("labels.%.64s", name), "is not a label name: use up to 64 letters, digits and _-.:")
+		}
+		if err := CheckName("labels."+name, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
