@@ -103,6 +103,9 @@ type Limit struct {
 	Reason  string
 	Status  int
 	Message *Template
+
+	// tally keeps a risk rule's counter apart from that of a limit with its name.
+	tally bool
 }
 
 // Meter is what a limit counts: cost, or the sum of some meters.

@@ -72,6 +72,8 @@ type Plan struct {
 	SpendLimit *Limit
 	// ReachedAt is the lifetime spend that moves an account up to this plan, or nil.
 	ReachedAt *fixed.Dec
+	// Upgrade is the plan that a refusal's message offers, or nil.
+	Upgrade *Plan
 	// PriceFactor is 1, or less for a discount and more for a mark-up.
 	PriceFactor fixed.Dec
 	// Allowances come back with each allowed verdict.
