@@ -37,6 +37,9 @@ func NewPartitioner(n int) Partitioner {
 func (p Partitioner) Count() int { return len(p.partitions) }
 
 // Of returns the partition of a key.
-func (p Partitioner) Of(key string) int {
-	return kafka.Murmur2Balancer{Consistent: true}.Balance(kafka.Message{Key: []byte(key)}, p.partitions...)
+func (p Partitioner) Of(key string) int { return p.OfBytes([]byte(key)) }
+
+// OfBytes is Of for a key as Kafka carries it.
+func (p Partitioner) OfBytes(key []byte) int {
+	return kafka.Murmur2Balancer{Consistent: true}.Balance(kafka.Message{Key: key}, p.partitions...)
 }

@@ -167,7 +167,8 @@ type Policy struct {
 // Lease gives back a node's lease on a strict limit, or asks for one.
 type Lease struct {
 	Subject Subject `json:"subject"`
-	Limit   string  `json:"limit"`
+	// Counter is the limit's counter, which a node can name even after the limit is gone.
+	Counter uint32 `json:"counter"`
 	// Need is the least that is of use to the node, and Want what it would like
 	// to have in hand. With neither, it gives back all that it has.
 	Need fixed.Dec `json:"need,omitzero"`
@@ -188,4 +189,13 @@ func (r *Record) PartitionKey() string {
 		return r.Wake.PartitionKey()
 	}
 	return r.Event.Account
+}
+
+// AppendPartitionKey appends PartitionKey to b, and allocates nothing for a copy.
+func (r *Record) AppendPartitionKey(b []byte) []byte {
+	if r.Copy == nil || !r.Copy.Scope.Shared() {
+		return append(b, r.PartitionKey()...)
+	}
+	subject, _ := SubjectOf(&r.Event, r.Copy.Scope)
+	return append(append(append(b, subject.Scope.String()...), ':'), subject.ID...)
 }

@@ -7,8 +7,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/google/uuid"
-
 	"github.com/tallygate/tallygate/internal/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -24,9 +22,6 @@ const (
 )
 
 func bad(field, problem string) error { return &schema.FieldError{Field: field, Problem: problem} }
-
-// NewID mints a time-ordered id, which the aggregator can tell is new without a lookup.
-func NewID() string { return uuid.Must(uuid.NewV7()).String() }
 
 // Prepare checks an event and puts it in the form that the log carries: with its
 // time, its count of requests, and the names that it inherits from its

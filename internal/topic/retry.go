@@ -1,0 +1,41 @@
+package topic
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+)
+
+// Backoff paces the retries of one operation. The zero value is ready.
+type Backoff struct{ pause time.Duration }
+
+// Wait sleeps longer with each call, up to half a second, so that a broker's
+// return is soon noticed. It returns false if ctx ends first.
+func (b *Backoff) Wait(ctx context.Context) bool {
+	b.pause = min(max(2*b.pause, 10*time.Millisecond), 500*time.Millisecond)
+	select {
+	case <-time.After(b.pause/2 + rand.N(b.pause/2)):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func retry(ctx context.Context, attempt func() error) error {
+	var backoff Backoff
+	var cause error
+	for {
+		err := attempt()
+		if err == nil {
+			return nil
+		}
+		// An attempt that ctx cut short says less than the one before it.
+		if cause == nil || ctx.Err() == nil {
+			cause = err
+		}
+		if !backoff.Wait(ctx) {
+			return fmt.Errorf("%w; the last attempt: %w", ctx.Err(), cause)
+		}
+	}
+}
