@@ -197,7 +197,7 @@ func lookups(t testing.TB) map[string]func() uint64 {
 	}
 	return map[string]func() uint64{
 		"array": func() uint64 {
-			return count(t.Context(), t, conn, "SELECT count() FROM t WHERE id IN {ids:Array(String)}", clickhouse.Named("ids", ids))
+			return count(t.Context(), t, conn, "SELECT count() FROM t WHERE id IN (SELECT arrayJoin({ids:Array(String)}))", clickhouse.Named("ids", ids))
 		},
 		"external": func() uint64 {
 			table, err := ext.NewTable("ids", ext.Column("id", "String"))

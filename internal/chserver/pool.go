@@ -2,6 +2,7 @@ package chserver
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -125,14 +126,18 @@ func (p *pool) closeIdle() {
 }
 
 // close takes every slot, so it returns once no request is in the engine.
-func (p *pool) close() {
+func (p *pool) close() error {
 	close(p.closed)
+	defer p.closeIdle()
+	giveUp := time.After(10 * time.Second)
 	tick := time.NewTicker(200 * time.Millisecond)
 	defer tick.Stop()
 	for taken := 0; taken < cap(p.slots); {
 		select {
 		case p.slots <- struct{}{}:
 			taken++
+		case <-giveUp:
+			return errors.New("a ClickHouse query has not stopped 10 s after it was killed")
 		case <-tick.C:
 			if conn, err := p.db.Connect(); err == nil {
 				_ = conn.Exec("KILL QUERY WHERE 1 ASYNC") // the next tick tries again
@@ -140,5 +145,5 @@ func (p *pool) close() {
 			}
 		}
 	}
-	p.closeIdle()
+	return nil
 }

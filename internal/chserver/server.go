@@ -7,9 +7,12 @@
 // always an HTTP error and never a cut-off 200.
 //
 // To look up many keys in one query, send them as an external table
-// (clickhouse.WithExternalTable, then "WHERE id IN name"). An array parameter
-// of any size works here too, but is slower (see BenchmarkLookup), and it
-// travels in the URL, which a ClickHouse server by default limits to 1 MiB.
+// (clickhouse.WithExternalTable, then "WHERE id IN name"). A large array parameter
+// works too, as "IN (SELECT arrayJoin({ids:Array(String)}))", but is several
+// times slower (see BenchmarkLookup), and it travels in the URL, which a
+// ClickHouse server by default limits to 1 MiB. Do not write a bare
+// "IN {ids:Array(String)}" for a large array: with 20,000 ids of 36 bytes the
+// engine answers at once, and with 25,000 it stalls.
 //
 // Left out: HTTP sessions, progress headers, compression of responses by
 // Accept-Encoding, the input() table function, and cancelling a query when its
@@ -78,8 +81,7 @@ func (s *Server) Close() (err error) {
 		if err = s.http.Shutdown(ctx); errors.Is(err, context.DeadlineExceeded) {
 			err = s.http.Close()
 		}
-		s.writers.close()
-		s.readers.close()
+		err = errors.Join(err, s.writers.close(), s.readers.close())
 	})
 	return err
 }
