@@ -90,10 +90,10 @@ func (c *cleaner) decode(src []byte) (rune, int, error) {
 		c.isUTF8 = true
 		return r, size, nil
 	case c.isUTF8:
-		return 0, 0, fmt.Errorf("line %d: byte 0x%02X is not valid in this UTF-8 file: save it all in one encoding", c.line, src[0])
+		return 0, 0, fmt.Errorf("line %d: byte 0x%02X is not valid in this UTF-8 file: save the whole file as UTF-8", c.line, src[0])
 	case valid && r < 0x180:
 		// Windows-1252 text holds other valid sequences by chance, but not Latin letters.
-		return 0, 0, fmt.Errorf("line %d: is UTF-8, but line %d is not: save the file in one encoding", c.line, c.guessedAt)
+		return 0, 0, fmt.Errorf("line %d: has text that is not UTF-8, while line %d has text that is: save the whole file as UTF-8", c.guessedAt, c.line)
 	case c.guessedAt == 0:
 		c.guessedAt = c.line
 	}
