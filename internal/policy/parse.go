@@ -1,7 +1,9 @@
 package policy
 
 import (
+	"bytes"
 	"fmt"
+	"io"
 	"slices"
 	"time"
 
@@ -41,11 +43,15 @@ func Parse(source []byte) (*Policy, []Warning, error) {
 	if len(source) > maxSource {
 		return nil, nil, fmt.Errorf("the policy is larger than %d MB", maxSource>>20)
 	}
-	text, err := textfile.Decode(source)
+	decoder := textfile.NewReader(bytes.NewReader(source))
+	text, err := io.ReadAll(decoder)
 	if err != nil {
 		return nil, nil, err
 	}
 	var doc document
+	if line := decoder.Guessed(); line > 0 {
+		doc.warnings.add(line, "this is not UTF-8, and was read as Windows-1252; if a name looks wrong, save the file as UTF-8")
+	}
 	p := parser{
 		policy:  &Policy{Source: text, Plans: map[string]*Plan{}, Counters: map[CounterID]*Limit{}},
 		places:  map[*Limit]object{},

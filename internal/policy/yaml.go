@@ -77,7 +77,9 @@ func (d *document) syntaxError(text []byte, err error) {
 	switch {
 	case strings.Contains(message, "unknown anchor"), strings.Contains(message, "alphabetic or numeric"):
 		message += " (a pattern that starts with * needs quotes)"
-	case strings.Contains(message, "cannot start any token"):
+	case bytes.Contains(text, []byte("\u00a0")):
+		message += " (the file has a no-break space, which YAML does not take for a space)"
+	case bytes.Contains(text, []byte("\n\t")):
 		message += " (indent with spaces, not tabs)"
 	}
 	d.errors.add(line, "not valid YAML: "+message)
