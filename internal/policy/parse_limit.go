@@ -21,10 +21,10 @@ var (
 		Calendar:   slices.Concat(windowKeys, []string{"timezone", "anchor_day", "min_keys"}),
 		Sliding:    windowKeys,
 		Bucket:     slices.Concat(windowKeys, []string{"burst", "grow", "near"}),
-		Concurrent: slices.Concat(checkedKeys, []string{"soft", "refuse_at"}),
+		Concurrent: slices.Concat(checkedKeys, []string{"soft", "refuse_at", "alerts"}),
 		Credit:     {"meter", "except_models", "shadow", "audit"},
 		Size:       checkedKeys,
-		Held:       {"max"},
+		Held:       {"max", "alerts"},
 	}
 	limitKeys = slices.Concat(everyKindKeys, kindKeys[Calendar], []string{"burst", "grow", "near"})
 )
@@ -72,7 +72,7 @@ func (p *parser) readLimit(v value) *Limit {
 	l.Suspends = l.isBudget() && l.Scope == wire.ScopeAccount && l.isHard() && l.Group == "" &&
 		(l.Filter == nil || l.Filter.onlyExemptsModels())
 	var alerts []int
-	if l.Window > 0 && !l.Shadow {
+	if l.Kind != Size && l.Kind != Credit && !l.Shadow {
 		alerts = p.alerts
 	}
 	l.Thresholds = readThresholds(o.get("alerts"), alerts)
