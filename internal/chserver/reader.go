@@ -41,6 +41,8 @@ func checkReaderQuery(s *session, sql string) error {
 		switch {
 		case name == "file" || name == "catboostevaluate" || name == "identifier" && previous == ":":
 			return errAccessDenied.with("The user %s may not use %s", ReaderUser, token)
+		case token == "SETTINGS": // in a subquery, readonly = 1 does not refuse it
+			return errReadOnly.with("Cannot modify settings in readonly mode")
 		case token == "(" && refused[previous]:
 			return errAccessDenied.with("The user %s may not use the table function %s", ReaderUser, previous)
 		}

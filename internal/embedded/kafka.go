@@ -22,6 +22,9 @@ type KafkaConfig struct {
 	// SegmentBytes is the size of a log file, and so the unit in which disk is
 	// freed. The default is 8 MiB.
 	SegmentBytes int64
+	// KeepBytes bounds the consumed records that Trim leaves in a topic, however
+	// young they are. A start reads the whole log. The default is 512 MiB.
+	KeepBytes int64
 	// SASL, if not empty, makes clients sign in as one of these users.
 	SASL []KafkaUser
 	TLS  *tls.Config
@@ -44,7 +47,7 @@ type KafkaUser struct {
 // read, and a partition that it empties starts again at offset 0 after a
 // restart, below every checkpoint.
 type Kafka struct {
-	addr  string
+	cfg   KafkaConfig // Addr holds the port that was picked
 	conns *connTracker
 	lock  *flock.Flock
 
@@ -63,7 +66,8 @@ func StartKafka(cfg KafkaConfig) (*Kafka, error) {
 		lock.Close()
 		return nil, err
 	}
-	k := &Kafka{addr: ln.Addr().String(), conns: trackConns(ln), lock: lock}
+	cfg.Addr = ln.Addr().String()
+	k := &Kafka{cfg: cfg, conns: trackConns(ln), lock: lock}
 
 	const century = 100 * 365 * 24 * time.Hour
 	never := strconv.FormatInt(century.Milliseconds(), 10)
@@ -95,7 +99,7 @@ func StartKafka(cfg KafkaConfig) (*Kafka, error) {
 }
 
 // Addr returns the broker's host:port.
-func (k *Kafka) Addr() string { return k.addr }
+func (k *Kafka) Addr() string { return k.cfg.Addr }
 
 // Close stops the broker and drops its connections. A second call does nothing.
 func (k *Kafka) Close() error {

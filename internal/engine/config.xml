@@ -1,7 +1,5 @@
 <!-- Tallygate writes this file at every start. Edits are lost. -->
 <clickhouse>
-  <timezone>UTC</timezone>
-
   <!-- The defaults suit a machine that runs nothing else. -->
   <background_pool_size>4</background_pool_size>
   <background_schedule_pool_size>8</background_schedule_pool_size>

@@ -46,7 +46,7 @@ func Open(dir string) (*DB, error) {
 		return nil, errors.New("the ClickHouse engine is already open in this process")
 	}
 	configPath := filepath.Join(dir, "config.xml")
-	db := &DB{lib: lib, dir: dir, args: []string{"clickhouse", "--path=" + dir, "--config-file=" + configPath}}
+	db := &DB{lib: lib, dir: dir, args: []string{"clickhouse", "--path=" + dir, "--config-file=" + configPath, "--users_config=" + configPath}}
 	if err = os.MkdirAll(dir, 0o700); err == nil {
 		err = os.WriteFile(configPath, config, 0o600)
 	}
