@@ -169,6 +169,10 @@ func (s *Selection) Applies(l *Limit, e *schema.Event) bool {
 	if l.Group != "" && l.Group == s.group || l.Filter != nil && !l.Filter.Matches(e) {
 		return false
 	}
+	// A limit that cannot count the call must not keep the rest of its group from doing so.
+	if l.Group != "" && (l.Scope == wire.ScopeUser && e.User == "" || l.Scope == wire.ScopeKey && e.Key == "") {
+		return false
+	}
 	s.group = l.Group
 	return true
 }
