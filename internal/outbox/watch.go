@@ -2,7 +2,10 @@ package outbox
 
 import (
 	"context"
+	"errors"
 	"time"
+
+	"github.com/segmentio/kafka-go"
 
 	"github.com/tallygate/tallygate/internal/topic"
 )
@@ -21,7 +24,11 @@ func (o *Outbox) watch(ctx context.Context) {
 			return
 		}
 		lookup.report(err)
-		if err == nil && n != partitions {
+		if errors.Is(err, kafka.UnknownTopicOrPartition) {
+			// Lanes that kept trying would write to its successor by the old count.
+			stopRouter()
+			partitions, stopRouter = 0, func() {}
+		} else if err == nil && n != partitions {
 			stopRouter()
 			partitions, stopRouter = n, startRouter(ctx, o, n)
 		}

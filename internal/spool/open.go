@@ -70,6 +70,7 @@ func (s *Spool) load() error {
 	if err := s.findEnd(); err != nil {
 		return err
 	}
+	s.dropEmptyTail()
 	return s.loadCursor()
 }
 

@@ -12,7 +12,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"sort"
 	"sync"
 	"time"
@@ -80,6 +79,7 @@ func (s *Spool) Append(data []byte, records int) {
 		tail := s.tail()
 		if err := tail.write(s.block); err != nil {
 			s.diskFailed(err)
+			s.dropEmptyTail()
 			continue
 		}
 		limit := min(max(s.maxBytes/64, 4<<10), 256<<20)
@@ -110,14 +110,6 @@ func (s *Spool) tail() *segment {
 
 // store moves to files what is in memory, or sets diskErr.
 func (s *Spool) store() {
-	// An empty segment has the name of the one after it.
-	s.segments = slices.DeleteFunc(s.segments, func(g *segment) bool {
-		if g.size > 0 || !g.sealed {
-			return false
-		}
-		s.remove([]*segment{g})
-		return true
-	})
 	for _, g := range s.segments {
 		if g.file != nil {
 			continue
@@ -130,6 +122,14 @@ func (s *Spool) store() {
 		s.dirSynced = false
 	}
 	s.diskErr = nil
+}
+
+// dropEmptyTail removes a file that would have the same name as the next one.
+func (s *Spool) dropEmptyTail() {
+	if last := len(s.segments) - 1; last >= 0 && s.segments[last].size == 0 {
+		s.remove(s.segments[last:])
+		s.segments = s.segments[:last]
+	}
 }
 
 func (s *Spool) diskFailed(err error) {

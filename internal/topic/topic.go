@@ -131,6 +131,9 @@ func (t *Topic) Partitions(ctx context.Context) (int, error) {
 	if err != nil && ctx.Err() == nil && t.reset() {
 		n, err = t.cachedPartitions(ctx)
 	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		err = fmt.Errorf("%w (the broker hung up; if it keeps doing so, check the TLS and SASL settings)", err)
+	}
 	if err != nil {
 		return 0, t.failed("look up", err)
 	}
