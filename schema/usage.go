@@ -90,7 +90,12 @@ func (u *Usage) All() iter.Seq2[string, Quantity] {
 		if len(u.Other) == 0 {
 			return
 		}
-		for _, meter := range slices.Sorted(maps.Keys(u.Other)) {
+		meters := make([]string, 0, 8) // on the stack, for all but the rare event
+		for meter := range u.Other {
+			meters = append(meters, meter)
+		}
+		slices.Sort(meters)
+		for _, meter := range meters {
 			if q := u.Other[meter]; q != (Quantity{}) && !yield(meter, q) {
 				return
 			}
@@ -109,13 +114,16 @@ func (u Usage) MarshalJSON() ([]byte, error) {
 
 // UnmarshalJSON implements json.Unmarshaler.
 func (u *Usage) UnmarshalJSON(data []byte) error {
-	var meters map[string]Quantity
+	var meters map[string]*Quantity
 	if err := json.Unmarshal(data, &meters); err != nil {
 		return err
 	}
 	*u = Usage{}
 	for meter, q := range meters {
-		if err := u.Set(meter, q); err != nil {
+		if q == nil {
+			continue
+		}
+		if err := u.Set(meter, *q); err != nil {
 			return fmt.Errorf("%s: %w", meter, err)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/tallygate/tallygate/internal/fixed"
 	"github.com/tallygate/tallygate/schema"
@@ -89,6 +90,8 @@ func checkCommandValues(c *schema.Command) error {
 		return bad("until", "must be after from")
 	case len(c.Note) > 2048:
 		return bad("note", "is longer than 2048 bytes")
+	case !utf8.ValidString(c.Note):
+		return bad("note", "is not valid UTF-8")
 	}
 	return nil
 }

@@ -35,6 +35,9 @@ func (d *Decoder) Record(r *Record, data []byte, arrived time.Time) error {
 		}
 		return d.part(r, key)
 	})
+	if err != nil && version == 0 {
+		version = versionOf(data)
+	}
 	if version > Version {
 		return fmt.Errorf("%w: it has format %d, and this release reads up to %d", ErrNewerVersion, version, Version)
 	}
@@ -45,6 +48,18 @@ func (d *Decoder) Record(r *Record, data []byte, arrived time.Time) error {
 		return bad("v", "is required, and must be 1")
 	}
 	return r.check(arrived)
+}
+
+// versionOf finds the version of a record that failed before its "v" was reached.
+func versionOf(data []byte) (version int) {
+	_ = jx.DecodeBytes(data).ObjBytes(func(dec *jx.Decoder, key []byte) (err error) {
+		if string(key) != "v" {
+			return dec.Skip()
+		}
+		version, err = dec.Int()
+		return err
+	})
+	return version
 }
 
 func (d *Decoder) part(r *Record, key []byte) (err error) {
@@ -87,6 +102,10 @@ func (d *Decoder) part(r *Record, key []byte) (err error) {
 func decodePart[T any](d *Decoder, part **T) error {
 	raw, err := d.json.Raw()
 	if err != nil {
+		// jx wraps its error once for each level of nesting, up to 10,000 times.
+		for errors.Unwrap(err) != nil {
+			err = errors.Unwrap(err)
+		}
 		return err
 	}
 	*part = new(T)
@@ -121,6 +140,10 @@ func (r *Record) check(arrived time.Time) error {
 		return bad("change", "is required")
 	case r.Kind == KindRenew && r.Hold == nil:
 		return bad("hold", "is required")
+	case r.Hold != nil && !r.Kind.HasEvent():
+		return bad("hold", "does not belong to this record")
+	case r.Hold != nil && (r.Hold.Expires.UTC().Year() < 1 || r.Hold.Expires.UTC().Year() > 9999):
+		return bad("hold.expires", "is out of range")
 	case r.Kind == KindCommand:
 		return CheckCommand(r.Command)
 	case r.Kind == KindLease && (r.Stamp.Node == 0 || r.Lease.Subject.Scope.Shared() || r.Lease.Need.Negative() || r.Lease.Want.Negative()):

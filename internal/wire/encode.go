@@ -5,8 +5,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/go-faster/jx"
-
 	"github.com/tallygate/tallygate/internal/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -23,11 +21,20 @@ func (r *Record) Append(b []byte) []byte {
 		b = append(append(append(b, `,"`...), r.Kind.String()...), `":`...)
 		b = AppendEvent(b, &r.Event)
 	}
-	b = appendPart(b, "hold", r.Hold)
+	// Times go in UTC: RFC 3339 cannot write every zone that a time may have.
+	if r.Hold != nil {
+		hold := *r.Hold
+		hold.Expires = hold.Expires.UTC()
+		b = appendPart(b, "hold", &hold)
+	}
 	b = appendPart(b, "cause", r.Denial)
 	b = appendPart(b, "change", r.Correction)
 	b = appendPart(b, "copy", r.Copy)
-	b = appendPart(b, "command", r.Command)
+	if r.Command != nil {
+		command := *r.Command
+		command.From, command.Until = command.From.UTC(), command.Until.UTC()
+		b = appendPart(b, "command", &command)
+	}
 	b = appendPart(b, "policy", r.Policy)
 	b = appendPart(b, "lease", r.Lease)
 	b = appendPart(b, "wake", r.Wake)
@@ -95,10 +102,20 @@ func appendField(b []byte, prefix, value string) []byte {
 	return appendString(append(b, prefix...), value)
 }
 
+// appendString quotes s. A jx.Writer would do, but costs an allocation for each string.
 func appendString(b []byte, s string) []byte {
-	w := jx.Writer{Buf: b}
-	w.Str(s)
-	return w.Buf
+	const hex = "0123456789abcdef"
+	b = append(b, '"')
+	start := 0
+	for i := range len(s) {
+		switch c := s[i]; {
+		case c == '"' || c == '\\':
+			b, start = append(append(b, s[start:i]...), '\\', c), i+1
+		case c < ' ':
+			b, start = append(append(b, s[start:i]...), '\\', 'u', '0', '0', hex[c>>4], hex[c&15]), i+1
+		}
+	}
+	return append(append(b, s[start:]...), '"')
 }
 
 // MarshalText implements encoding.TextMarshaler.

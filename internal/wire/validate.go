@@ -123,11 +123,11 @@ func CheckUsage(field string, u *schema.Usage) error {
 	if len(u.Other) > MaxMeters {
 		return bad(field, fmt.Sprintf("has more than %d further meters", MaxMeters))
 	}
-	for meter, q := range u.Other {
+	for meter := range u.Other {
 		if !IsIdentifier(meter) || meter == "cost" {
 			return bad(fmt.Sprintf("%s.%.64s", field, meter), `is not a meter name: use up to 64 letters, digits and _-.: and not "cost"`)
 		}
-		if u.Get(meter) != q {
+		if probe := (schema.Usage{Requests: 1, InputTokens: 1, CacheReadTokens: 1, CacheWriteTokens: 1, OutputTokens: 1}); probe.Get(meter) != (schema.Quantity{}) {
 			return bad(field+"."+meter, "has a field of its own, and does not belong in Other")
 		}
 	}
@@ -156,8 +156,9 @@ func checkLabels(labels map[string]string) error {
 		if !IsIdentifier(name) {
 			return bad(fmt.Sprintf("labels.%.64s", name), "is not a label name: use up to 64 letters, digits and _-.:")
 		}
-		if err := CheckName("labels."+name, value); err != nil {
-			return err
+		// The field's name is built only for an error, since that allocates.
+		if CheckName("", value) != nil {
+			return CheckName("labels."+name, value)
 		}
 	}
 	return nil
