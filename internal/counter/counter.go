@@ -111,7 +111,9 @@ func (c *Counter) Advance(l *policy.Limit, t Terms, now int64) {
 	}
 	switch l.Kind {
 	case policy.Calendar:
-		c.turn(l.Calendar.End(now))
+		if c.turn(l.Calendar.End(now)); !l.Strict {
+			c.MarkSent()
+		}
 	case policy.Sliding:
 		c.slide(now)
 	case policy.Bucket:
@@ -127,7 +129,6 @@ func (c *Counter) turn(end int64) {
 		}
 		c.slots = c.slots[1:]
 	}
-	c.MarkSent()
 	if c.extra != nil {
 		c.extra.keys = c.extra.keys[:0]
 	}
@@ -327,7 +328,18 @@ func (c *Counter) NoteUnsent(amount fixed.Dec) {
 	}
 }
 
-// Unsent returns the sum given to NoteUnsent since MarkSent, in the current window.
+// NoteSent undoes NoteUnsent, once a record carries the amount.
+func (c *Counter) NoteSent(amount fixed.Dec) {
+	rest := c.Unsent().Sub(amount).AtLeastZero()
+	c.MarkSent()
+	if n, whole := rest.Split(); whole && n < math.MaxInt32 {
+		c.unsent = uint32(n)
+	} else {
+		c.more().unsent = rest
+	}
+}
+
+// Unsent returns what is noted as unsent.
 func (c *Counter) Unsent() fixed.Dec {
 	sum := fixed.Int(int64(c.unsent))
 	if c.extra != nil {

@@ -124,3 +124,9 @@ func (c *Counter) UsedAt(l *policy.Limit, now int64) (used fixed.Dec, end int64)
 	later.turn(l.Calendar.End(now))
 	return later.Used, later.at
 }
+
+// KeepsUnsent reports whether unsent use from the given time is still noted. It is
+// forgotten with its calendar window, unless it also drew on a lease.
+func (c *Counter) KeepsUnsent(l *policy.Limit, at int64) bool {
+	return l.Kind != policy.Calendar || l.Strict || l.Calendar.End(at) == c.at
+}

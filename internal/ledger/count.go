@@ -52,7 +52,7 @@ func (f *Fold) change(t *tracked, caller *subject.Caller, change *subject.Change
 	l, now := change.Limit, f.current.Arrived
 	f.changed(t, routine)
 	count := t.state.Counter(l.Counter)
-	terms := caller.Advance(l, count, now)
+	terms := change.Advance(caller, count, now)
 	hadRoom := count.Committed().Less(terms.Burst)
 	change.Apply(count, terms, now)
 	if l.Kind == policy.Credit {

@@ -51,7 +51,17 @@ func (c *Caller) Change(l *policy.Limit, r *wire.Record, cost fixed.Dec, now int
 // Empty reports whether the change would leave its counter as it is.
 func (ch *Change) Empty() bool { return ch.Used.IsZero() && ch.Held.IsZero() }
 
-// Apply makes the change on a counter that has been advanced to now.
+// Advance brings the change's counter to the time at which the change applies, and
+// returns the terms. A bucket stops at the time of the use, so that the delay of
+// the record does not cost the caller any refill.
+func (ch *Change) Advance(c *Caller, count *counter.Counter, now int64) counter.Terms {
+	if ch.Limit.Kind == policy.Bucket {
+		now = min(now, ch.At)
+	}
+	return c.Advance(ch.Limit, count, now)
+}
+
+// Apply makes the change on a counter that has been advanced.
 func (ch *Change) Apply(count *counter.Counter, terms counter.Terms, now int64) {
 	l := ch.Limit
 	count.Add(l, terms, ch.At, now, ch.Used)

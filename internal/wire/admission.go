@@ -81,3 +81,8 @@ func inherit(e *schema.Event) error {
 	e.Admission = a[:admissionShort]
 	return nil
 }
+
+// IsAdmission reports whether a has the form of a verdict's admission.
+func IsAdmission(a string) bool {
+	return a == PlainAdmission || len(a) >= admissionShort && (strings.HasPrefix(a, heldPrefix) || strings.HasPrefix(a, plainPrefix))
+}

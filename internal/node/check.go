@@ -1,0 +1,277 @@
+package node
+
+import (
+	"cmp"
+	"net/http"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/counter"
+	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/internal/policy"
+	"github.com/tallygate/tallygate/internal/reply"
+	"github.com/tallygate/tallygate/internal/subject"
+	"github.com/tallygate/tallygate/internal/wire"
+	"github.com/tallygate/tallygate/schema"
+)
+
+// item is one limit that applies to a check.
+type item struct {
+	limit *policy.Limit
+	entry *entry
+	count *counter.Counter // nil for a size cap
+	terms counter.Terms
+	// need is what the check would use and hold, or its size.
+	need fixed.Dec
+	// refuses is set even on a shadow limit.
+	refuses bool
+	// demand is set if the check draws on a lease.
+	demand *demand
+}
+
+// checking is a check in progress.
+type checking struct {
+	call
+	check *schema.Check
+	// event has the check's names, and its requests as the usage.
+	event schema.Event
+	// cost is that of the requests, and estimateCost that of the estimate.
+	cost, estimateCost fixed.Dec
+	// holds is set if the check has an estimate or meets a concurrency limit.
+	holds   bool
+	refused bool
+}
+
+// Check answers a check in v. If a strict limit has room but this node lacks the
+// lease for it, and mayWait is set, it asks for one and returns a channel instead:
+// check again once that is closed, or after LeaseRetry.
+func (n *Node) Check(check *schema.Check, now int64, mayWait bool, v *schema.Verdict) (<-chan struct{}, error) {
+	var c checking
+	if err := c.start(n, check, now); err != nil {
+		return nil, err
+	}
+	c.weigh()
+	var outcome *reply.Outcome
+	block, until := c.blocked()
+	if block == "" && !c.refused {
+		wait := c.lease()
+		switch {
+		case wait != nil && mayWait:
+			c.end()
+			return wait, nil
+		case wait != nil:
+			block, until = reply.ReasonLeasePending, now+retrySoon
+		case c.admit(v) != nil:
+			block, until = reply.ReasonSpoolFull, now+retrySoon
+		}
+	}
+	if block != "" || c.refused {
+		outcome = c.refuse(block, until)
+		*v = schema.Verdict{Reason: outcome.Reason, Status: outcome.Status, RetryAfter: outcome.RetryAfter}
+	} else if check.Describe {
+		outcome = c.outcome()
+		outcome.Allowed, outcome.LowPriority = true, v.LowPriority
+	}
+	c.end()
+	if outcome != nil {
+		v.Headers, v.Body = reply.Render(outcome)
+	}
+	return nil, nil
+}
+
+// start validates the check, and locks its subjects unless it returns an error.
+func (c *checking) start(n *Node, check *schema.Check, now int64) error {
+	e := &c.event
+	e.ID, e.Account, e.Key, e.User, e.Model = check.ID, check.Account, check.Key, check.User, check.Model
+	e.Endpoint, e.Actor, e.IP, e.Origin = check.Endpoint, check.Actor, check.IP, check.Origin
+	if err := wire.CheckNames(e); err != nil {
+		return err
+	}
+	if err := wire.CheckAmounts(check); err != nil {
+		return err
+	}
+	if e.IP != "" {
+		e.IP = wire.GroupIP(e.IP)
+	}
+	if e.Usage.Requests = check.Requests; check.Requests == 0 && !check.NoRequest {
+		e.Usage.Requests = 1
+	}
+	c.check = check
+	c.begin(n, e, now)
+	if c.rules.chargesRequests {
+		c.cost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &e.Usage)
+	}
+	if u := &check.Estimate; u.InputTokens|u.OutputTokens|u.CacheReadTokens|u.CacheWriteTokens|u.Requests != 0 || len(u.Other) > 0 {
+		c.holds = true
+		c.estimateCost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), u)
+	}
+	return nil
+}
+
+// weigh lists the limits that apply, and finds which of them refuse. It uses no quota.
+func (c *checking) weigh() {
+	estimated, e := c.holds, &c.event
+	failOpen := Trust(c.node.trust.Load()) == FailOpen
+	items := c.shard.items[:0]
+	var selection policy.Selection
+	for _, l := range c.caller.Plan.Limits {
+		if !selection.Applies(l, e) || l.Kind == policy.Held {
+			continue
+		}
+		it := item{limit: l}
+		if l.Kind == policy.Size {
+			it.terms.Max, it.need = c.caller.Max(l, l.Max, c.now), fixed.Int(c.check.Sizes[l.Meter.Name])
+			it.refuses = it.terms.Max.Less(it.need)
+		} else if it.entry = c.entry(e, l.Scope); it.entry != nil {
+			if it.count = it.entry.state.Find(l.Counter); it.count == nil {
+				it.count = addCounter(it.entry, l, items)
+			}
+			it.terms = c.caller.Advance(l, it.count, c.now)
+			it.need = c.caller.Amount(l, e.Model, &e.Usage, c.cost, c.now)
+			if l.Kind == policy.Concurrent {
+				c.holds = true
+			} else if estimated {
+				it.need = it.need.Add(c.caller.Amount(l, e.Model, &c.check.Estimate, c.estimateCost, c.now))
+			}
+			it.refuses = !it.count.Fits(l, it.terms, it.need) && c.binds(&it) && (!failOpen || l.Strict)
+		} else {
+			continue
+		}
+		c.refused = c.refused || it.refuses && !l.Shadow
+		items = append(items, it)
+	}
+	c.shard.items = items
+}
+
+// addCounter adds l's counter to an entry. That moves its other counters, so the
+// items that point to them are set again.
+func addCounter(e *entry, l *policy.Limit, items []item) *counter.Counter {
+	count := e.state.Counter(l.Counter)
+	for i := range items {
+		if items[i].entry == e {
+			items[i].count = e.state.Find(items[i].limit.Counter)
+		}
+	}
+	return count
+}
+
+// binds reports whether a limit has the callers that it needs to refuse any.
+func (c *checking) binds(it *item) bool {
+	return it.limit.MinKeys == 0 || it.count.HasKeys(it.limit, subject.KeyHash(&c.event))
+}
+
+// retrySoon is the wait suggested when the fault is the node's.
+const retrySoon = int64(time.Second)
+
+// blocked returns the longest-lasting reason, other than a limit, to refuse the check.
+func (c *checking) blocked() (reason string, until int64) {
+	account, key := c.caller.Account, c.caller.Key
+	switch trust := Trust(c.node.trust.Load()); {
+	case trust == FailClosed:
+		reason, until = reply.ReasonStale, c.now+retrySoon
+	case c.node.sink.Full():
+		reason, until = reply.ReasonSpoolFull, c.now+retrySoon
+	case trust == FailOpen:
+		return "", 0
+	}
+	for _, standing := range [...]*subject.Standing{account, key} {
+		if standing.Banned(c.now) && standing.BannedUntil > until {
+			reason, until = reply.ReasonBanned, standing.BannedUntil
+		}
+	}
+	switch {
+	case until == counter.Never:
+	case key.RiskAt(c.now) > policy.Warned:
+		return reply.ReasonRisk, counter.Never
+	case account != nil && len(account.FailedInvoices) > 0:
+		return reply.ReasonInvoiceFailed, counter.Never
+	}
+	return reason, until
+}
+
+// admit counts an allowed check against all its limits, or fails and counts it against none.
+func (c *checking) admit(v *schema.Verdict) error {
+	*v = schema.Verdict{Allowed: true, Status: http.StatusOK, Admission: wire.PlainAdmission, Allowances: c.caller.Plan.Allowances}
+	items := c.shard.items
+	for i := range items {
+		it := &items[i]
+		switch l := it.limit; {
+		case it.refuses:
+			v.Shadow = append(v.Shadow, l.Name)
+		case !l.RefuseAt.IsZero() && !l.Shadow && it.count.Over(l, it.terms, it.need):
+			v.LowPriority = true
+		}
+	}
+	if c.holds || c.check.ID != "" || len(c.check.Labels) > 0 {
+		if err := c.admitAlone(v); err != nil {
+			return err
+		}
+	} else if c.event.Usage.Requests > 0 {
+		c.admitToTally()
+	}
+	if c.check.Describe && !v.Held {
+		v.Admission = wire.Admission(&c.event, wire.Stamp{Node: c.node.id, Seq: c.node.serial.Add(1)}, false)
+	}
+	for i := range items {
+		if it := &items[i]; it.demand != nil {
+			c.drew(it)
+		} else if it.refuses {
+			c.tallyDenial(it.limit.Reason, true)
+		}
+	}
+	return nil
+}
+
+// admitToTally is the fast path, for a check that can share a record with others.
+func (c *checking) admitToTally() {
+	for i := range c.shard.items {
+		it := &c.shard.items[i]
+		if it.count == nil || it.need.IsZero() {
+			continue
+		}
+		change := subject.Change{Limit: it.limit, Stamp: wire.Stamp{Node: c.node.id}, At: c.now, Used: it.need, Admitted: true}
+		if it.limit.MinKeys > 0 {
+			change.Key = subject.KeyHash(&c.event)
+		}
+		change.Apply(it.count, it.terms, c.now)
+		it.count.NoteUnsent(it.need)
+	}
+	c.tallyCheck()
+}
+
+// admitAlone sends a check that has a hold, an id or labels as a record of its own.
+func (c *checking) admitAlone(v *schema.Verdict) error {
+	out := newOutgoing()
+	defer out.free()
+	r := wire.Record{Kind: wire.KindCheck, Event: c.event}
+	r.Event.Time, r.Event.Labels = time.Unix(0, c.now), c.check.Labels
+	r.Event.Usage.NoRequest = r.Event.Usage.Requests == 0
+	if r.Event.ID == "" {
+		r.Event.ID = wire.NewID()
+	} else {
+		r.Event.ID = checkID(r.Event.ID)
+	}
+	if c.holds {
+		expires := r.Event.Time.Add(cmp.Or(c.check.HoldFor, c.rules.HoldTTL))
+		r.Hold = &wire.Hold{Expires: expires, Estimate: c.check.Estimate, Cost: c.estimateCost}
+	}
+	c.addWithCopies(out, &r, c.cost)
+	if err := out.send(c.node); err != nil {
+		return err
+	}
+	for i := range out.records {
+		c.track(&out.records[i], c.cost, applyChanges)
+	}
+	if v.Held = c.holds && len(out.records) > 0; v.Held {
+		v.Admission = wire.Admission(&c.event, out.records[0].Stamp, true)
+	}
+	return nil
+}
+
+// checkID keeps a check's id apart from that of its event, which a service may make the same.
+func checkID(id string) string {
+	const prefix = "check:"
+	if len(id) > wire.MaxName-len(prefix) {
+		return prefix + wire.Digest(id)
+	}
+	return prefix + id
+}

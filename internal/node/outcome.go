@@ -1,0 +1,117 @@
+package node
+
+import (
+	"encoding/json"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/counter"
+	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/internal/policy"
+	"github.com/tallygate/tallygate/internal/reply"
+	"github.com/tallygate/tallygate/internal/wire"
+	"github.com/tallygate/tallygate/schema"
+)
+
+var blockStatus = map[string]int{
+	reply.ReasonBanned:        http.StatusForbidden,
+	reply.ReasonRisk:          http.StatusTooManyRequests,
+	reply.ReasonInvoiceFailed: http.StatusPaymentRequired,
+	reply.ReasonLeasePending:  http.StatusServiceUnavailable,
+	reply.ReasonStale:         http.StatusServiceUnavailable,
+	reply.ReasonSpoolFull:     http.StatusServiceUnavailable,
+}
+
+// refuse tallies a refusal and describes it, by the cause that lasts longest:
+// block, which lasts until the given time, or a limit.
+func (c *checking) refuse(block string, until int64) *reply.Outcome {
+	o := c.outcome()
+	o.Reason, o.Status = block, blockStatus[block]
+	for i := range c.shard.items {
+		it := &c.shard.items[i]
+		if !it.refuses || it.limit.Shadow {
+			continue
+		}
+		fits := int64(counter.Never)
+		if it.count != nil {
+			fits = max(c.caller.FitsAt(it.limit, it.count, it.terms, c.now, it.need), c.now+1)
+		}
+		if fits <= until {
+			continue
+		}
+		until, o.Reason, o.Status = fits, it.limit.Reason, it.limit.Status
+		for j := range o.Readings {
+			if o.Readings[j].Limit == it.limit {
+				o.Cause = &o.Readings[j]
+			}
+		}
+	}
+	if until != counter.Never {
+		o.RetryAfter = time.Duration(until - c.now)
+	}
+	if !c.node.sink.Full() {
+		c.tallyDenial(o.Reason, false)
+	}
+	return o
+}
+
+// outcome reads where the caller stands in each limit.
+func (c *checking) outcome() *reply.Outcome {
+	o := &reply.Outcome{
+		Policy: c.rules.Policy, Plan: c.caller.Plan, Now: time.Unix(0, c.now).UTC(),
+		CorrelationID: strconv.FormatUint(c.node.id, 36) + "-" + strconv.FormatUint(c.node.serial.Add(1), 36),
+		Readings:      make([]reply.Reading, 0, len(c.shard.items)),
+	}
+	for i := range c.shard.items {
+		it := &c.shard.items[i]
+		l := it.limit
+		if l.Shadow || it.terms.Max == policy.Unlimited || !c.binds(it) {
+			continue
+		}
+		reading := reply.Reading{Limit: l, Max: it.terms.Max, Used: it.need, Reset: o.Now, Exceeded: it.refuses}
+		if it.count == nil {
+			reading.Remaining = it.terms.Max.Sub(it.need).AtLeastZero()
+		} else {
+			capacity := c.caller.Capacity(l, c.event.Model, c.now)
+			reading.Max, reading.Used = it.terms.Max.Mul(capacity), it.count.Committed().AtLeastZero().Mul(capacity)
+			reading.Remaining = it.count.Room(l, it.terms).AtLeastZero().Mul(capacity)
+			reading.Reset = time.Unix(0, it.count.Reset(l, it.terms, c.now)).UTC()
+		}
+		o.Readings = append(o.Readings, reading)
+	}
+	return o
+}
+
+// Standing returns the body that tells a caller where it stands. It uses no quota.
+func (n *Node) Standing(check *schema.Check, now int64) (json.RawMessage, error) {
+	var c checking
+	if err := c.start(n, check, now); err != nil {
+		return nil, err
+	}
+	c.weigh()
+	block, _ := c.blocked()
+	o := c.outcome()
+	c.end()
+	o.Allowed, o.Reason = block == "" && !c.refused, block
+	return reply.Standing(o), nil
+}
+
+// Account describes an account as this node sees it.
+func (n *Node) Account(id string, now int64) schema.Account {
+	var c call
+	c.begin(n, &schema.Event{Account: id}, now)
+	defer c.end()
+	return c.entries[wire.ScopeAccount].state.Account(id, c.rules.Policy, now)
+}
+
+// Counts reports whether the policy has a risk rule on a meter.
+func (n *Node) Counts(meter string) bool {
+	usage := schema.Usage{Other: map[string]schema.Quantity{meter: schema.Units(1)}}
+	for _, rule := range n.Policy().Risk.Rules {
+		if rule.Denials == "" && rule.Tally.Meter.Amount(&usage, fixed.Dec{}).Positive() {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,138 @@
+package node
+
+import (
+	"slices"
+
+	"github.com/tallygate/tallygate/internal/counter"
+	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/internal/policy"
+	"github.com/tallygate/tallygate/internal/subject"
+	"github.com/tallygate/tallygate/internal/wire"
+)
+
+// pending is something that this node has sent and has not yet seen pushed back.
+type pending struct {
+	subject.Change
+	op   op
+	seq  uint64
+	sent int64
+}
+
+type op uint8
+
+const (
+	opChange   op = iota
+	opMoveHold    // the hold Stamp now ends at Expires
+	opReturn      // the lease on Limit is given back
+)
+
+func (p *pending) apply(e *entry, caller *subject.Caller, now int64) {
+	switch p.op {
+	case opChange:
+		count := e.state.Counter(p.Limit.Counter)
+		p.Apply(count, p.Advance(caller, count, now), now)
+	case opMoveHold:
+		e.state.MoveHold(p.Stamp, p.Expires)
+	case opReturn:
+		e.state.Counter(p.Limit.Counter).Return(p.Stamp.Node)
+	}
+}
+
+type tracking bool
+
+const (
+	applyChanges   tracking = true
+	alreadyApplied tracking = false
+)
+
+// track makes a sent record pending on each subject that its partition counts it for.
+func (c *call) track(r *wire.Record, cost fixed.Dec, mode tracking) {
+	concerns := func(scope wire.Scope) bool {
+		return r.Copy == nil && !scope.Shared() || r.Copy != nil && r.Copy.Scope == scope
+	}
+	if hold, held := wire.HoldOf(r.Event.Admission); held && r.Kind != wire.KindCheck {
+		p := pending{Change: subject.Change{Stamp: hold}, op: opMoveHold, seq: r.Stamp.Seq}
+		if r.Kind == wire.KindRenew {
+			p.Expires = r.Hold.Expires.UnixNano()
+		}
+		for scope := range wire.Scopes {
+			if concerns(scope) && c.rules.Counted[scope] {
+				c.pend(c.entry(&r.Event, scope), p, mode)
+			}
+		}
+	}
+	if r.Kind != wire.KindEvent && r.Kind != wire.KindCheck {
+		return
+	}
+	var selection policy.Selection
+	for _, l := range c.caller.Plan.Limits {
+		if !selection.Applies(l, &r.Event) || !l.Kind.HasCounter() || !concerns(l.Scope) {
+			continue
+		}
+		if change := c.caller.Change(l, r, cost, c.now); !change.Empty() {
+			c.pend(c.entry(&r.Event, l.Scope), pending{Change: change, seq: r.Stamp.Seq}, mode)
+		}
+	}
+}
+
+func (c *call) pend(e *entry, p pending, mode tracking) {
+	if e == nil || p.seq <= e.seen {
+		return // the push overtook us
+	}
+	if mode == applyChanges {
+		p.apply(e, &c.caller, c.now)
+	} else if count := e.state.Find(p.Limit.Counter); count != nil && e.open > 1 && count.KeepsUnsent(p.Limit, p.At) {
+		count.NoteSent(p.Used)
+	}
+	if len(e.pending) >= 64 && len(e.pending) == cap(e.pending) {
+		e.compact(c.rules.Policy, c.now)
+		e.pending = slices.Grow(e.pending, len(e.pending)/2)
+	}
+	p.sent = c.now
+	e.pending = append(e.pending, p)
+}
+
+// overdue is the age at which a pending record shows that pushes have stopped. Any
+// lease that it drew on has expired by then.
+const overdue = int64(counter.LeaseTTL)
+
+// compact bounds what is pending while no pushes come. Among overdue records it
+// drops those that no longer count, and merges those of one slot into the last.
+// A push that includes only some of a merged record then counts the rest twice
+// until the next one, which errs toward refusing.
+func (e *entry) compact(p *policy.Policy, now int64) {
+	if len(e.pending) == 0 || e.pending[0].sent > now-overdue {
+		return
+	}
+	type slot struct {
+		limit *policy.Limit
+		end   int64
+	}
+	last, holdEnds := map[slot]*pending{}, map[wire.Stamp]int64{}
+	for i := len(e.pending) - 1; i >= 0; i-- {
+		it := &e.pending[i]
+		if _, moved := holdEnds[it.Stamp]; it.op == opMoveHold && !moved {
+			holdEnds[it.Stamp] = it.Expires
+		}
+		if it.op != opChange || it.sent > now-overdue {
+			continue
+		}
+		if end, moved := holdEnds[it.Stamp]; moved {
+			it.Expires = end
+		}
+		if it.Expires <= now {
+			it.Held = fixed.Dec{}
+		}
+		key := slot{it.Limit, counter.SlotEnd(it.Limit, it.At)}
+		if later := last[key]; key.end <= now {
+			it.Used = fixed.Dec{}
+		} else if later != nil {
+			later.Used, it.Used = later.Used.Add(it.Used), fixed.Dec{}
+		} else if !it.Used.IsZero() {
+			last[key] = it
+		}
+	}
+	e.pending = slices.DeleteFunc(e.pending, func(it pending) bool {
+		return it.op == opChange && it.Empty() || it.op != opChange && it.sent < now-overdue-int64(p.HoldTTL)
+	})
+}

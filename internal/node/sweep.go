@@ -1,0 +1,65 @@
+package node
+
+import (
+	"sync"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/subject"
+	"github.com/tallygate/tallygate/internal/wire"
+)
+
+// Outdate says that a whole snapshot of a partition has been applied. A snapshot
+// leaves out what has become empty, so the next Sweep empties any older state: a
+// node that was cut off may have missed the end of a ban.
+func (n *Node) Outdate(partition int, before wire.Position) {
+	n.snapshots.Store(uint16(partition), before)
+}
+
+// keepEmptied is how long a standing that has become empty is kept, so that it
+// outranks an older one from a stalled former owner.
+const keepEmptied = int64(10 * time.Minute)
+
+// Sweep frees the subjects that have become the same as new ones, so that it
+// forgives none, and has idle leases given back. It returns how many subjects remain.
+func (n *Node) Sweep(now int64) (subjects int) {
+	p := n.Policy()
+	n.sweepLeases(now, false)
+	snapshots := map[uint16]wire.Position{}
+	for partition, position := range n.snapshots.Range {
+		snapshots[partition.(uint16)] = position.(wire.Position)
+	}
+	n.each(func(entries map[subjectHash]*entry, hash subjectHash, e *entry) {
+		if snapshot, ok := snapshots[e.partition]; ok && e.through != wire.NoPosition && e.through < snapshot {
+			e.rebase(n.id, subject.State{}, subject.NewCaller(p, nil, nil), &push{e.partition, snapshot, 0, nil, now})
+		}
+		e.compact(p, now)
+		if e.open > 0 || len(e.pending) > 0 || e.leased > 0 || e.state.Idle(p) > now || e.state.Standing != nil && e.touched > now-keepEmptied {
+			subjects++
+			return
+		}
+		if delete(entries, hash); e.scope.Shared() {
+			n.shared.count[e.scope]--
+		}
+	})
+	return subjects
+}
+
+// each visits every entry under its lock, which it lets go of now and then.
+func (n *Node) each(visit func(map[subjectHash]*entry, subjectHash, *entry)) {
+	walk := func(lock sync.Locker, entries map[subjectHash]*entry) {
+		lock.Lock()
+		defer lock.Unlock()
+		visited := 0
+		for hash, e := range entries {
+			visit(entries, hash, e)
+			if visited++; visited%256 == 0 {
+				lock.Unlock()
+				lock.Lock()
+			}
+		}
+	}
+	for i := range n.shards {
+		walk(&n.shards[i], n.shards[i].entries)
+	}
+	walk(&n.shared, n.shared.entries)
+}

@@ -1,0 +1,138 @@
+package simulate
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/policy"
+	"github.com/tallygate/tallygate/internal/textfile"
+	"github.com/tallygate/tallygate/internal/wire"
+	"github.com/tallygate/tallygate/schema"
+)
+
+const maxLine = 1 << 20
+
+type line struct {
+	At    time.Time `json:"at"`
+	Check *struct {
+		wire.CheckJSON
+		// Admission names the check, so that a later line of the same file can settle it.
+		Admission string `json:"admission"`
+	} `json:"check"`
+	Event   json.RawMessage `json:"event"`
+	Command *schema.Command `json:"command"`
+	// Account may stand beside a command, instead of within it.
+	Account string `json:"account"`
+}
+
+type simulation struct {
+	*World
+	decoder    wire.Decoder
+	admissions map[string]string
+	out        *json.Encoder
+}
+
+// Run answers each line of in with one line of out. A line that is bad or refused
+// is answered with an error, and changes nothing.
+func Run(p *policy.Policy, in io.Reader, out io.Writer) error {
+	world, err := NewWorld(p)
+	if err != nil {
+		return err
+	}
+	buffered := bufio.NewWriter(out)
+	s := simulation{World: world, admissions: map[string]string{}, out: json.NewEncoder(buffered)}
+	s.out.SetEscapeHTML(false)
+	lines := bufio.NewScanner(textfile.NewReader(flushingReader{in, buffered}))
+	lines.Buffer(nil, maxLine)
+	number := 1
+	for ; lines.Scan(); number++ {
+		text := bytes.TrimSpace(lines.Bytes())
+		if len(text) == 0 {
+			continue
+		}
+		if err := s.step(text); err != nil {
+			_ = s.out.Encode(map[string]string{"error": fmt.Sprintf("line %d: %v", number, err)}) // Flush reports a failed write
+		}
+	}
+	if err := lines.Err(); err != nil {
+		return errors.Join(fmt.Errorf("line %d: %w", number, err), buffered.Flush())
+	}
+	return buffered.Flush()
+}
+
+// flushingReader sends the answers so far before it waits for input, so that a
+// program can drive a simulation line by line.
+type flushingReader struct {
+	in  io.Reader
+	out *bufio.Writer
+}
+
+func (r flushingReader) Read(b []byte) (int, error) {
+	if err := r.out.Flush(); err != nil {
+		return 0, err
+	}
+	return r.in.Read(b)
+}
+
+func (s *simulation) step(text []byte) error {
+	var l line
+	if err := wire.Strict(text, &l); err != nil {
+		return err
+	}
+	switch {
+	case l.At.IsZero():
+		return errors.New("at: is required")
+	case l.At.Year() < 1970 || l.At.Year() >= 2200:
+		return errors.New("at: must be between 1970 and 2200")
+	case l.At.Before(s.Now):
+		return fmt.Errorf("at: falls back from %s", s.Now.Format(time.RFC3339Nano))
+	}
+	s.Now = l.At
+	switch check, event, command := l.Check != nil, l.Event != nil, l.Command != nil; {
+	case check && !event && !command:
+		return s.check(&l)
+	case event && !check && !command:
+		return s.event(&l)
+	case command && !check && !event:
+		l.Command.Account = cmp.Or(l.Command.Account, l.Account)
+		if err := s.Command(*l.Command); err != nil {
+			return err
+		}
+		return s.out.Encode(s.Account(l.Command.Account))
+	}
+	return errors.New("want exactly one of check, event and command")
+}
+
+func (s *simulation) check(l *line) error {
+	check := l.Check.ToCheck()
+	check.Account = cmp.Or(check.Account, l.Account)
+	verdict, err := s.Check(check)
+	if err != nil {
+		return err
+	}
+	if l.Check.Admission != "" && verdict.Allowed {
+		s.admissions[l.Check.Admission] = verdict.Admission
+	}
+	return s.out.Encode(verdict)
+}
+
+func (s *simulation) event(l *line) error {
+	var event schema.Event
+	if err := s.decoder.Event(&event, l.Event); err != nil {
+		return err
+	}
+	event.Account, event.Admission = cmp.Or(event.Account, l.Account), cmp.Or(s.admissions[event.Admission], event.Admission)
+	if err := wire.Prepare(&event, s.Now); err != nil {
+		return err
+	}
+	if err := s.Emit(event); err != nil {
+		return err
+	}
+	return s.out.Encode(s.Account(event.Account))
+}
