@@ -1,0 +1,165 @@
+package enforcer
+
+import (
+	"context"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/feed"
+	"github.com/tallygate/tallygate/internal/node"
+	"github.com/tallygate/tallygate/internal/wire"
+)
+
+func (e *Enforcer) apply(b *feed.Batch) {
+	changed, err := e.node.Apply(b, time.Now().UnixNano())
+	if err != nil {
+		e.log.Error().Err(err).Int("partition", b.Partition).Msg("part of a push cannot be read")
+	}
+	e.answers.deliver(b.Results)
+	e.watchers.notify(changed)
+}
+
+func (e *Enforcer) outdate(partition int, before wire.Position) {
+	e.node.Outdate(partition, before)
+	select {
+	case e.outdated <- struct{}{}:
+	default:
+	}
+}
+
+// pause waits for d, and reports false if the Enforcer is closed first.
+func (e *Enforcer) pause(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-e.running.Done():
+		return false
+	}
+}
+
+func (e *Enforcer) distrust() node.Trust {
+	if e.cfg.FailOpen {
+		return node.FailOpen
+	}
+	return node.FailClosed
+}
+
+// catchUpWait bounds the wait, at start, for records that are still on their way.
+// Among them may be the last checks of this node's previous run, and to start
+// without those would hand out their quota again. But a node must also be able
+// to start while Kafka or the aggregators are down.
+const catchUpWait = 3 * time.Second
+
+// watchAge makes the node ready, and from then on has it trust a cache that is young enough.
+func (e *Enforcer) watchAge() {
+	select {
+	case <-e.feed.Ready():
+	case <-e.running.Done():
+		return
+	}
+	ctx, cancel := context.WithTimeout(e.running, catchUpWait)
+	if err := e.Refresh(ctx); err != nil && e.running.Err() == nil {
+		e.log.Warn().Err(err).Msg("starting from the last pushed state, which may lack the latest records")
+	}
+	cancel()
+	stale := e.reviewAge(false)
+	close(e.ready)
+	for e.cfg.MaxAge > 0 && e.pause(min(e.cfg.MaxAge/10, 100*time.Millisecond)) {
+		stale = e.reviewAge(stale)
+	}
+}
+
+func (e *Enforcer) reviewAge(wasStale bool) (stale bool) {
+	if stale = e.cfg.MaxAge > 0 && e.feed.Age() > e.cfg.MaxAge; stale {
+		e.node.SetTrust(e.distrust())
+	} else {
+		e.node.SetTrust(node.Trusted)
+	}
+	if stale && !wasStale {
+		e.log.Error().Bool("fail_open", e.cfg.FailOpen).Msg("the cache is too old to rely on")
+	} else if wasStale && !stale {
+		e.log.Info().Msg("the cache is current again")
+	}
+	return stale
+}
+
+// Tallies go out at once when the node is quiet. After each flush it pauses in
+// proportion to what it sent, so that a busy node merges more checks into each
+// record, and sends at most about 25,000 a second until the pause is at its longest.
+const (
+	shortestPause = time.Millisecond
+	pausePerTally = 40 * time.Microsecond
+	longestPause  = 2 * time.Second
+)
+
+func (e *Enforcer) flushTallies() {
+	for more := false; ; {
+		if !more {
+			select {
+			case <-e.node.Work():
+			case <-e.running.Done():
+				return
+			}
+		}
+		var sent int
+		sent, more = e.flushOnce()
+		if !e.pause(min(max(time.Duration(sent)*pausePerTally, shortestPause), longestPause)) {
+			return
+		}
+	}
+}
+
+func (e *Enforcer) flushOnce() (sent int, more bool) {
+	e.flushing.Lock()
+	defer e.flushing.Unlock()
+	return e.node.Flush(time.Now().UnixNano())
+}
+
+// sweep frees idle subjects every few seconds, taking at most a fiftieth of a core.
+func (e *Enforcer) sweep() {
+	for {
+		select {
+		case <-time.After(5 * time.Second):
+		case <-e.outdated:
+		case <-e.running.Done():
+			return
+		}
+		start := time.Now()
+		e.subjects.Store(int64(e.node.Sweep(start.UnixNano())))
+		if !e.pause(50 * time.Since(start)) {
+			return
+		}
+	}
+}
+
+// Stats is the health of an Enforcer.
+type Stats struct {
+	// Ready is set once the cache has loaded.
+	Ready bool
+	// CacheAge is the time since the cache was last known to be current. It is the
+	// longest Duration if it never was.
+	CacheAge time.Duration
+	// Subjects counts the accounts, keys, users, addresses and origins in the cache,
+	// as of some seconds ago.
+	Subjects int64
+	// SpoolBytes and SpoolRecords measure what Kafka has not acknowledged.
+	SpoolBytes, SpoolRecords int64
+	// Refused counts the records that a full spool turned away.
+	Refused int64
+	// PolicyVersion is when the policy in force was applied, in Unix nanoseconds.
+	PolicyVersion int64
+}
+
+// Stats returns the current figures.
+func (e *Enforcer) Stats() Stats {
+	box := e.outbox.Stats()
+	stats := Stats{
+		CacheAge: e.feed.Age(), Subjects: e.subjects.Load(), PolicyVersion: e.node.Policy().Version,
+		SpoolBytes: box.Bytes, SpoolRecords: box.Records, Refused: box.Refused,
+	}
+	select {
+	case <-e.ready:
+		stats.Ready = true
+	default:
+	}
+	return stats
+}
