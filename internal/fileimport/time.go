@@ -73,7 +73,28 @@ func (r *timeReader) resembles(name, text string) bool {
 	return err == nil || isDate && orderShown(text) != "" || isDate && strings.Contains(text, "/")
 }
 
+// parseISO is a short cut for the commonest spelling, which it passes to the
+// standard library's fast RFC 3339 parser.
+func parseISO(text string) (t time.Time, zoned, ok bool) {
+	const dateLen = len(time.DateOnly)
+	if len(text) < len(time.DateTime) || text[4] != '-' || text[dateLen] != ' ' && text[dateLen] != 'T' {
+		return t, false, false
+	}
+	b := append(make([]byte, 0, 40), text...)
+	b[dateLen] = 'T'
+	if zoned = text[len(text)-1] == 'Z' || text[len(text)-6] == '+' || text[len(text)-6] == '-'; !zoned {
+		b = append(b, 'Z')
+	}
+	err := t.UnmarshalText(b)
+	return t, zoned, err == nil
+}
+
 func (r *timeReader) parse(text string) (time.Time, error) {
+	if t, zoned, ok := parseISO(text); ok && zoned {
+		return t, nil
+	} else if ok {
+		return r.place(t)
+	}
 	if n := leadingDigits(text); n == len(text) || n > 0 && (text[n] == '.' || text[n] == ',') && allDigits(text[n+1:]) {
 		return r.parseNumber(text[:n], text[min(n+1, len(text)):])
 	}
