@@ -1,0 +1,192 @@
+// Package servers starts Apache Kafka, ClickHouse and NATS for the integration
+// suite. TALLYGATE_TEST_SERVERS chooses how; see Mode.
+package servers
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strconv"
+	"testing"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tallygate/tallygate/integration/servers/apachekafka"
+	"github.com/tallygate/tallygate/integration/servers/child"
+	"github.com/tallygate/tallygate/internal/natsauth"
+)
+
+// Mode is a way to run the servers.
+type Mode string
+
+const (
+	// Official pulls each project's image. It is the default.
+	Official Mode = "official"
+	// Local builds images without pulling any: Kafka from its Maven artifacts on
+	// this machine's Java, nats-server from its Go module, and the ClickHouse
+	// engine behind Tallygate's adapter.
+	Local Mode = "local"
+	// Process runs what Local runs as child processes, with no Docker.
+	Process Mode = "process"
+)
+
+const clickHouseUser = "tallygate"
+
+// Stack is the three servers.
+type Stack struct {
+	Mode                    Mode
+	Kafka, ClickHouse, NATS *Server
+
+	password, nodePassword string
+}
+
+// Server keeps its loopback address and its data across Stop, Kill and Start.
+// Its methods are not safe for concurrent use, apart from Addr.
+type Server struct {
+	name  string
+	port  int
+	ready func(context.Context) error
+	run   runner
+}
+
+// runner is a container or a child process.
+type runner interface {
+	Start(context.Context) error
+	Stop(context.Context) error
+	Kill(context.Context) error
+	// remove kills the server and deletes its data. Start may follow.
+	remove(context.Context) error
+}
+
+// Start starts the three servers, empty, and removes them when the test ends.
+func Start(t testing.TB) *Stack {
+	t.Helper()
+	ports, err := child.FreePorts(3)
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := &Stack{Mode: Mode(cmp.Or(os.Getenv("TALLYGATE_TEST_SERVERS"), string(Official))), password: rand.Text(), nodePassword: rand.Text()}
+	s.Kafka = &Server{name: "Kafka", port: ports[0], ready: s.kafkaReady}
+	s.ClickHouse = &Server{name: "ClickHouse", port: ports[1], ready: s.clickHouseReady}
+	s.NATS = &Server{name: "NATS", port: ports[2], ready: s.natsReady}
+
+	switch s.Mode {
+	case Official:
+		t.Log("servers: containers from the official images")
+		err = s.useOfficialImages()
+	case Local:
+		t.Log("servers: containers from locally built images; ClickHouse is the embedded engine")
+		err = s.useLocalImages(t.Context())
+	case Process:
+		t.Log("servers: plain child processes, not containers; ClickHouse is the embedded engine")
+		err = s.useProcesses(t.Context(), t.TempDir())
+	default:
+		err = fmt.Errorf("TALLYGATE_TEST_SERVERS is %q; it must be %s, %s or %s", s.Mode, Official, Local, Process)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+
+	var starting errgroup.Group
+	for _, server := range []*Server{s.Kafka, s.ClickHouse, s.NATS} {
+		t.Cleanup(func() {
+			if err := server.named(server.run.remove(context.Background())); err != nil {
+				t.Error(err)
+			}
+		})
+		starting.Go(func() error { return server.Start(t.Context()) })
+	}
+	if err := starting.Wait(); err != nil {
+		t.Fatal(err)
+	}
+	return s
+}
+
+// ClickHouseDSN returns the HTTP address of a database, with all rights.
+func (s *Stack) ClickHouseDSN(database string) string {
+	return fmt.Sprintf("http://%s:%s@%s/%s", clickHouseUser, s.password, s.ClickHouse.Addr(), database)
+}
+
+// NATSURL returns the address of NATS for the user who has all rights.
+func (s *Stack) NATSURL() string {
+	return fmt.Sprintf("nats://%s:%s@%s", natsauth.User, s.password, s.NATS.Addr())
+}
+
+// NATSNodeURL returns the address of NATS for the user who only reads.
+func (s *Stack) NATSNodeURL() string {
+	return fmt.Sprintf("nats://%s:%s@%s", natsauth.NodeUser, s.nodePassword, s.NATS.Addr())
+}
+
+func (s *Stack) natsConfig(host, dir string) string {
+	return fmt.Sprintf("listen: \"%s:%d\"\nmax_payload: 8MB\njetstream {store_dir: %q}\n%s",
+		host, s.NATS.port, dir, natsauth.Config(s.password, s.nodePassword))
+}
+
+// Addr returns the server's host:port.
+func (s *Server) Addr() string { return "127.0.0.1:" + strconv.Itoa(s.port) }
+
+// Start starts the server, unless it runs, and waits until it answers.
+func (s *Server) Start(ctx context.Context) error { return s.named(s.run.Start(ctx)) }
+
+// Stop shuts the server down cleanly, if it runs.
+func (s *Server) Stop(ctx context.Context) error { return s.named(s.run.Stop(ctx)) }
+
+// Kill ends the server with SIGKILL, if it runs.
+func (s *Server) Kill(ctx context.Context) error { return s.named(s.run.Kill(ctx)) }
+
+// Wipe kills the server and starts it again with no data.
+func (s *Server) Wipe(ctx context.Context) error {
+	if err := s.run.remove(ctx); err != nil {
+		return s.named(err)
+	}
+	return s.Start(ctx)
+}
+
+func (s *Server) named(err error) error {
+	if err != nil {
+		return fmt.Errorf("%s: %w", s.name, err)
+	}
+	return nil
+}
+
+// Readiness is a real request, since Docker's proxy accepts a connection before
+// the server behind it does.
+
+func (s *Stack) kafkaReady(ctx context.Context) error { return apachekafka.Ready(ctx, s.Kafka.Addr()) }
+
+func (s *Stack) clickHouseReady(ctx context.Context) error {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, s.ClickHouseDSN("")+"?query=SELECT+1", nil)
+	if err != nil {
+		return err
+	}
+	req.Close = true
+	resp, err := http.DefaultClient.Do(req)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if resp.StatusCode != http.StatusOK {
+		return fmt.Errorf("%s: %s", resp.Status, body)
+	}
+	return err
+}
+
+func (s *Stack) natsReady(ctx context.Context) error {
+	conn, err := nats.Connect(s.NATSURL(), nats.NoReconnect())
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	js, err := jetstream.New(conn)
+	if err == nil {
+		_, err = js.AccountInfo(ctx)
+	}
+	return err
+}
