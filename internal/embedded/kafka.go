@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net"
+	"runtime/debug"
 	"strconv"
 	"sync"
 	"time"
@@ -23,7 +24,7 @@ type KafkaConfig struct {
 	// freed. The default is 8 MiB.
 	SegmentBytes int64
 	// KeepBytes bounds the consumed records that Trim leaves in a topic, however
-	// young they are. A start reads the whole log. The default is 512 MiB.
+	// young they are. A start reads the whole log. The default is 256 MiB.
 	KeepBytes int64
 	// SASL, if not empty, makes clients sign in as one of these users.
 	SASL []KafkaUser
@@ -95,6 +96,9 @@ func StartKafka(cfg KafkaConfig) (*Kafka, error) {
 		lock.Close()
 		return nil, fmt.Errorf("embedded Kafka in %s: %w", cfg.Dir, err)
 	}
+	// Loading reads the whole log into memory, and an idle process would keep
+	// those pages for minutes.
+	debug.FreeOSMemory()
 	return k, nil
 }
 

@@ -42,7 +42,7 @@ func (k *Kafka) Trim(ctx context.Context, topic, group string, keep time.Duratio
 		if err != nil {
 			return fmt.Errorf("trim %s/%d: %w", topic, p.Partition, err)
 		}
-		share := cmp.Or(k.cfg.KeepBytes, 512<<20) / int64(len(partitions))
+		share := cmp.Or(k.cfg.KeepBytes, 256<<20) / int64(len(partitions))
 		start := trimPoint(segments, min(commit.Offset, p.HighWatermark-1), time.Now().Add(-keep), share)
 		if start > p.LogStartOffset {
 			if err := k.cluster.DeleteRecords(topic, p.Partition, start); err != nil {
