@@ -1,0 +1,75 @@
+// Command tallygate runs, and talks to, the usage and spend accounting pipeline.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"github.com/rs/zerolog"
+	"golang.org/x/term"
+
+	"github.com/tallygate/tallygate/internal/role"
+)
+
+// version is set when an archive is built.
+var version = "development"
+
+type commands struct {
+	Up        role.Up        `cmd:"" group:"Servers" help:"Run everything in one process, with embedded Kafka, NATS and ClickHouse."`
+	Node      role.Node      `cmd:"" group:"Servers" help:"Run one more enforcing node."`
+	Proxy     role.Proxy     `cmd:"" group:"Servers" help:"Limit and bill the calls to an LLM API, as a reverse proxy."`
+	Aggregate role.Aggregate `cmd:"" group:"Servers" help:"Run an aggregator."`
+	API       role.API       `cmd:"" group:"Servers" name:"api" help:"Run the whole HTTP API."`
+	Migrate   role.Migrate   `cmd:"" group:"Servers" help:"Create or upgrade the topic and the tables."`
+
+	Import  importCmd  `cmd:"" group:"Usage" help:"Send a CSV or JSON Lines file of usage."`
+	Demo    demoCmd    `cmd:"" group:"Usage" help:"Send sample traffic."`
+	Account accountCmd `cmd:"" group:"Accounts" help:"Show or change an account."`
+	Quota   quotaCmd   `cmd:"" group:"Accounts" help:"Acquire, release and list held quotas."`
+
+	Policy   policyCmd   `cmd:"" group:"Policy" help:"Check, apply and show policies."`
+	Prices   pricesCmd   `cmd:"" group:"Policy" help:"Convert price lists."`
+	Simulate simulateCmd `cmd:"" group:"Policy" help:"Show what a policy would decide, offline."`
+
+	Engine engineCmd `cmd:"" help:"Install the embedded ClickHouse engine."`
+
+	LogLevel  string           `enum:"debug,info,warn,error" default:"info" help:"Least level to log: ${enum}."`
+	LogFormat string           `enum:"auto,json,text" default:"auto" help:"Format of the log: ${enum}, which is text on a terminal."`
+	Version   kong.VersionFlag `env:"-" help:"Show the version."`
+}
+
+func main() {
+	var cli commands
+	parsed := kong.Parse(&cli,
+		kong.Name("tallygate"),
+		kong.Description("Exact usage and spend accounting, with limits that are checked from memory."),
+		kong.DefaultEnvars("TALLYGATE"),
+		kong.Vars{"version": version},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
+		kong.ShortUsageOnError(),
+	)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	parsed.BindTo(ctx, (*context.Context)(nil))
+	if err := parsed.Run(cli.logger()); err != nil {
+		fmt.Fprintln(os.Stderr, "tallygate:", err)
+		os.Exit(1)
+	}
+}
+
+func (c *commands) logger() zerolog.Logger {
+	level, _ := zerolog.ParseLevel(c.LogLevel) // the flag allows only good ones
+	zerolog.TimeFieldFormat = time.RFC3339Nano
+	log := zerolog.New(os.Stderr)
+	if c.LogFormat == "text" || c.LogFormat == "auto" && isTerminal(os.Stderr) {
+		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly, NoColor: !isTerminal(os.Stderr)})
+	}
+	return log.Level(level).With().Timestamp().Logger()
+}
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }

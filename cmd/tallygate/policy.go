@@ -1,0 +1,135 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+
+	"github.com/tallygate/tallygate/internal/api"
+	"github.com/tallygate/tallygate/internal/client"
+	"github.com/tallygate/tallygate/internal/litellm"
+	"github.com/tallygate/tallygate/internal/policy"
+	"github.com/tallygate/tallygate/internal/simulate"
+)
+
+type policyCmd struct {
+	Check   policyCheckCmd   `cmd:"" help:"Validate a policy, and show its warnings."`
+	Apply   policyApplyCmd   `cmd:"" help:"Put a policy in force on every node."`
+	Show    policyShowCmd    `cmd:"" help:"Print the policy in force, or a preset to start from."`
+	Presets policyPresetsCmd `cmd:"" help:"List the built-in presets."`
+}
+
+type policyArg struct {
+	Policy string `arg:"" help:"A file, or the name of a preset."`
+}
+
+func (a policyArg) load() (*policy.Policy, error) {
+	p, warnings, err := policy.Load(a.Policy)
+	for _, warning := range warnings {
+		fmt.Fprintf(os.Stderr, "warning: %s: %s\n", a.Policy, warning)
+	}
+	return p, err
+}
+
+type policyCheckCmd struct{ policyArg }
+
+func (c *policyCheckCmd) Run() error {
+	p, err := c.load()
+	if err != nil {
+		return err
+	}
+	if _, err := p.Record(1); err != nil {
+		return err
+	}
+	fmt.Printf("%s is valid\n", c.Policy)
+	return nil
+}
+
+type policyApplyCmd struct {
+	policyArg
+	client.Client
+}
+
+func (c *policyApplyCmd) Run(ctx context.Context) error {
+	p, err := c.load()
+	if err != nil {
+		return err
+	}
+	applied, err := client.Call[api.AppliedPolicy](ctx, &c.Client, http.MethodPut, "/v1/policy", p.Source)
+	if err == nil {
+		fmt.Printf("%s is in force, as version %s\n", c.Policy, applied.Version)
+	}
+	return err
+}
+
+type policyShowCmd struct {
+	Preset string `arg:"" optional:"" help:"The name of a preset."`
+	client.Client
+}
+
+func (c *policyShowCmd) Run(ctx context.Context) error {
+	if c.Preset == "" {
+		return printAnswer(c.Do(ctx, http.MethodGet, "/v1/policy", nil))
+	}
+	p, _, err := policy.Load(c.Preset)
+	if err == nil {
+		_, err = os.Stdout.Write(p.Source)
+	}
+	return err
+}
+
+func printAnswer(body io.ReadCloser, err error) error {
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(os.Stdout, body)
+	return err
+}
+
+type policyPresetsCmd struct{}
+
+func (policyPresetsCmd) Run() error {
+	for _, name := range policy.Presets() {
+		fmt.Println(name)
+	}
+	return nil
+}
+
+type simulateCmd struct {
+	Policy string `required:"" help:"A file, or the name of a preset."`
+}
+
+func (c *simulateCmd) Run(ctx context.Context) error {
+	p, _, err := policy.Load(c.Policy)
+	if err != nil {
+		return err
+	}
+	done := make(chan error, 1)
+	go func() { done <- simulate.Run(p, os.Stdin, os.Stdout) }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done(): // a read of the terminal cannot be interrupted
+		return context.Cause(ctx)
+	}
+}
+
+type pricesCmd struct {
+	Import pricesImportCmd `cmd:"" help:"Print LiteLLM's price list as a policy, and report what it could not use."`
+}
+
+type pricesImportCmd struct {
+	File *os.File `arg:"" help:"model_prices_and_context_window.json, or - for standard input."`
+}
+
+func (c *pricesImportCmd) Run() error {
+	report, err := litellm.Convert(c.File, os.Stdout)
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.File.Name(), err)
+	}
+	fmt.Fprintln(os.Stderr, report)
+	return nil
+}

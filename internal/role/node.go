@@ -1,0 +1,115 @@
+package role
+
+import (
+	"context"
+	"errors"
+	"net"
+	"path/filepath"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/rs/zerolog"
+
+	"github.com/tallygate/tallygate/enforcer"
+	"github.com/tallygate/tallygate/internal/api"
+	"github.com/tallygate/tallygate/internal/connect"
+	"github.com/tallygate/tallygate/internal/keyfile"
+	"github.com/tallygate/tallygate/producer"
+)
+
+// Enforcing is the flags of any role that has an enforcer.
+type Enforcing struct {
+	Data  string        `default:".data" placeholder:"DIR" help:"Folder for this process's data, which no other may share (default: ${default})."`
+	Kafka connect.Kafka `embed:"" group:"Kafka"`
+	NATS  connect.NATS  `embed:"" group:"NATS"`
+
+	SpoolBytes   int64         `default:"1073741824" group:"Enforcing" help:"Most bytes to keep on disk while Kafka is down."`
+	MaxAge       time.Duration `group:"Enforcing" help:"Age at which the cache is no longer relied on (default: never)."`
+	FailOpen     bool          `group:"Enforcing" help:"Allow checks, rather than refuse them, while the cache is too old or not loaded."`
+	LeaseWait    time.Duration `default:"2s" group:"Enforcing" help:"Longest that a check waits for a strict limit's lease."`
+	MaxAddresses int           `default:"250000" group:"Enforcing" help:"Most addresses, and origins, to count apart."`
+}
+
+// enforce runs use with an enforcer, and then drains that.
+func (f *Enforcing) enforce(log zerolog.Logger, use func(*enforcer.Enforcer) error) error {
+	kafka, err := f.Kafka.Config()
+	if err != nil {
+		return err
+	}
+	nats, err := f.NATS.Follower(log)
+	if err != nil {
+		return err
+	}
+	e, err := enforcer.New(enforcer.Config{
+		Producer: producer.Config{
+			Brokers: kafka.Brokers, Topic: kafka.Name, TLS: kafka.TLS, SASL: kafka.SASL,
+			SpoolDir: filepath.Join(f.Data, "spool"), SpoolBytes: f.SpoolBytes, Logger: log,
+		},
+		NATS: nats.URL, NATSOptions: nats.Options, Stream: nats.Stream,
+		MaxAge: f.MaxAge, FailOpen: f.FailOpen, LeaseWait: f.LeaseWait, MaxAddresses: f.MaxAddresses,
+	})
+	if err != nil {
+		return err
+	}
+	err = use(e)
+	ctx, cancel := draining()
+	defer cancel()
+	closing := e.Close(ctx)
+	if errors.Is(closing, producer.ErrSpooled) {
+		log.Warn().Err(closing).Msg("start again with the same --data to send them")
+		return err
+	}
+	return errors.Join(err, closing)
+}
+
+// Node checks and emits over HTTP.
+type Node struct {
+	Listener
+	Enforcing
+	api.Tokens
+	Keys string `placeholder:"FILE" help:"Table of API keys and their accounts, for forward-auth."`
+}
+
+// Run implements the role.
+func (n *Node) Run(ctx context.Context, log zerolog.Logger) error {
+	if err := n.Check(); err != nil {
+		return err
+	}
+	listener, err := n.listen()
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	return n.serveAPI(ctx, listener, service{metrics: newRegistry(), log: log})
+}
+
+// service is what a role adds to a node's HTTP server.
+type service struct {
+	books   *api.Books
+	metrics *prometheus.Registry
+	log     zerolog.Logger
+	// ready, if set, is run once the cache has loaded.
+	ready func(context.Context)
+}
+
+func (n *Node) serveAPI(ctx context.Context, listener net.Listener, s service) (err error) {
+	var keys *keyfile.File
+	if n.Keys != "" {
+		if keys, err = keyfile.Open(ctx, n.Keys, s.log); err != nil {
+			return err
+		}
+	}
+	return n.enforce(s.log, func(e *enforcer.Enforcer) error {
+		server := api.New(api.Config{Tokens: n.Tokens, Enforcer: e, Keys: keys, Books: s.books, Metrics: s.metrics, Log: s.log, Stopping: ctx.Done()})
+		go func() {
+			if e.WaitReady(ctx) != nil {
+				return
+			}
+			s.log.Info().Str("url", n.url(listener)).Msg("ready")
+			if s.ready != nil {
+				s.ready(ctx)
+			}
+		}()
+		return n.serve(ctx, listener, server, drainTime, s.log)
+	})
+}
