@@ -121,6 +121,9 @@ func (c *Counter) Advance(l *policy.Limit, t Terms, now int64) {
 	}
 }
 
+// At returns the end of a calendar limit's window, or the time to which a bucket has refilled.
+func (c *Counter) At() int64 { return c.at }
+
 func (c *Counter) turn(end int64) {
 	c.at, c.Used = end, fixed.Dec{}
 	for len(c.slots) > 0 && c.slots[0].end <= end {
@@ -298,7 +301,11 @@ func (c *Counter) Idle(l *policy.Limit) int64 {
 	case l.Kind == policy.Calendar:
 		idle = c.at
 	case l.Kind == policy.Bucket:
+		// It may be further below full than its burst, as after a raise has ended.
 		idle = after(c.at, int64(l.Fill))
+		if l.Burst.Less(c.Used) && l.Max.Positive() {
+			idle = max(idle, after(c.at, refillTime(l.Max, l.Window, c.Used)))
+		}
 	}
 	x := c.extra
 	if x == nil {

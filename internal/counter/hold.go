@@ -32,9 +32,10 @@ func (c *Counter) Hold(id wire.Stamp, amount fixed.Dec, expires int64) {
 	x.dueBy(expires)
 }
 
-// MoveHold makes a hold expire at another time, and reports whether the counter
-// has it. A time of zero ends it now.
-func (c *Counter) MoveHold(id wire.Stamp, expires int64) bool {
+// MoveHold makes a hold expire at another time, or ends it if that is zero, and
+// reports whether the counter has it. One that had expired when this was asked for
+// stays so: its room may have gone to another call.
+func (c *Counter) MoveHold(id wire.Stamp, asked, expires int64) bool {
 	x := c.extra
 	if x == nil {
 		return false
@@ -43,7 +44,7 @@ func (c *Counter) MoveHold(id wire.Stamp, expires int64) bool {
 		if x.holds[i].id != id {
 			continue
 		}
-		if expires == 0 {
+		if expires == 0 || x.holds[i].expires <= asked {
 			x.held = x.held.Sub(x.holds[i].amount)
 			x.holds = slices.Delete(x.holds, i, i+1)
 		} else {

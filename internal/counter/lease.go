@@ -5,10 +5,15 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/fixed"
+	"github.com/tallygate/tallygate/internal/policy"
 )
 
 // LeaseTTL is how long a node may admit against a lease without renewing it.
 const LeaseTTL = 30 * time.Second
+
+// MaxSkew is how far a node's clock may be from the log's, and still have each
+// of its checks counted in a calendar window that had room for it.
+const MaxSkew = 5 * time.Second
 
 // Lease is room in a strict limit that is set aside for one node.
 //
@@ -70,7 +75,7 @@ func (c *Counter) Return(node uint64) {
 // Grant raises a node's lease toward want, and renews it. If the room that other
 // nodes have not leased is less than need, it recalls their leases instead.
 // The lease is reclaimed grace after it expires.
-func (c *Counter) Grant(node uint64, t Terms, need, want fixed.Dec, now int64, grace time.Duration) {
+func (c *Counter) Grant(l *policy.Limit, node uint64, t Terms, need, want fixed.Dec, now int64, grace time.Duration) {
 	x := c.more()
 	var own fixed.Dec
 	holders := uint64(1)
@@ -82,7 +87,7 @@ func (c *Counter) Grant(node uint64, t Terms, need, want fixed.Dec, now int64, g
 		}
 	}
 	need = atLeastSome(need)
-	open := c.Unleased(t).Add(own)
+	open := c.Unleased(t).Add(own).Sub(c.usedAhead(l, now))
 	if open.Less(need) {
 		for i := range x.leases {
 			x.leases[i].Recalled = x.leases[i].Node != node || x.leases[i].Recalled
@@ -104,4 +109,19 @@ func (c *Counter) Grant(node uint64, t Terms, need, want fixed.Dec, now int64, g
 	lease.Expires = max(lease.Expires, now+int64(LeaseTTL))
 	lease.reclaim = lease.Expires + int64(grace)
 	x.dueBy(lease.reclaim)
+}
+
+// usedAhead is how far the use in a window that is about to begin exceeds that in
+// the current one. A node whose clock is ahead is already spending its leases there.
+func (c *Counter) usedAhead(l *policy.Limit, now int64) (excess fixed.Dec) {
+	if l.Kind != policy.Calendar {
+		return excess
+	}
+	last := l.Calendar.End(now + int64(MaxSkew))
+	for _, s := range c.slots {
+		if s.end <= last {
+			excess = fixed.Max(excess, s.amount.Sub(c.Used))
+		}
+	}
+	return excess
 }

@@ -31,6 +31,11 @@ func (c *Counter) Fits(l *policy.Limit, t Terms, need fixed.Dec) bool {
 	return !t.refusing(l).Burst.Less(c.Committed().Add(atLeastSome(need)))
 }
 
+// Spare is what could be used before l refuses.
+func (c *Counter) Spare(l *policy.Limit, t Terms) fixed.Dec {
+	return t.refusing(l).Burst.Sub(c.Committed()).AtLeastZero()
+}
+
 // Room is what could be used now at full priority. It is negative past the maximum.
 func (c *Counter) Room(l *policy.Limit, t Terms) fixed.Dec {
 	if l.Kind == policy.Bucket && !l.RefuseAt.IsZero() {

@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/tallygate/tallygate/internal/fixed"
 	"github.com/tallygate/tallygate/internal/policy"
 	"github.com/tallygate/tallygate/internal/subject"
@@ -87,13 +89,16 @@ func (f *Fold) alert(t *tracked, l *policy.Limit, used, most fixed.Dec) {
 	if reached == 0 && t.state.Standing == nil {
 		return
 	}
-	st := t.state.Stand()
-	i := slices.IndexFunc(st.Alerts, func(a subject.Alert) bool { return a.Counter == l.Counter })
+	st, id := t.state.Stand(), l.Counter
+	if l.Kind == policy.Held {
+		id = policy.CounterID(xxh3.HashString(l.Name)) // it has no counter to go by
+	}
+	i := slices.IndexFunc(st.Alerts, func(a subject.Alert) bool { return a.Counter == id })
 	if i < 0 {
 		if reached == 0 {
 			return
 		}
-		i, st.Alerts = len(st.Alerts), append(st.Alerts, subject.Alert{Counter: l.Counter, Until: now + int64(max(l.Window, alertPause))})
+		i, st.Alerts = len(st.Alerts), append(st.Alerts, subject.Alert{Counter: id, Until: now + int64(max(l.Window, alertPause))})
 	}
 	alert := &st.Alerts[i]
 	if l.Kind == policy.Calendar && l.Window >= alertPause {
@@ -131,7 +136,7 @@ func (f *Fold) moveHold(expires int64) {
 		return
 	}
 	for _, t := range in.subjects {
-		if t != nil && t.state.MoveHold(hold.hold, expires) {
+		if t != nil && t.state.MoveHold(hold.hold, in.Record.Event.Time.UnixNano(), expires) {
 			found = true
 			f.changed(t, routine)
 		}
@@ -156,7 +161,7 @@ func (f *Fold) lease(request *wire.Lease) {
 	for _, l := range caller.Plan.Limits {
 		if l.Counter == policy.CounterID(request.Counter) && l.Strict && l.Scope == t.id.Scope {
 			count := t.state.Counter(l.Counter)
-			count.Grant(node, caller.Advance(l, count, in.Arrived), request.Need, request.Want, in.Arrived, f.policy.HoldTTL)
+			count.Grant(l, node, caller.Advance(l, count, in.Arrived), request.Need, request.Want, in.Arrived, f.policy.HoldTTL)
 		}
 	}
 }

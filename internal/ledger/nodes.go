@@ -66,7 +66,7 @@ func (n *nodes) makeRoom(now int64) {
 func (n *nodes) settledEarly(hold earlyHold, now int64) {
 	seq := hold.hold.Seq
 	if hold.scope.Shared() {
-		seq++ // copies follow their check
+		seq += uint64(hold.scope-wire.ScopeIP) + 1 // copies follow their check, in order of scope
 	}
 	if n.last[hold.hold.Node].seq >= seq {
 		return

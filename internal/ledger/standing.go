@@ -3,6 +3,7 @@ package ledger
 import (
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/tallygate/tallygate/internal/counter"
 	"github.com/tallygate/tallygate/internal/fixed"
@@ -26,9 +27,14 @@ func (f *Fold) catchUp(t *tracked) {
 		f.setRisk(t, policy.Normal, "quiet", map[string]string{})
 	}
 	for i := len(st.Overrides) - 1; i >= 0; i-- {
-		if o := st.Overrides[i]; o.Until <= now {
-			st.Overrides = slices.Delete(st.Overrides, i, i+1)
+		o := &st.Overrides[i]
+		if o.Until <= now && !o.Ended {
+			o.Ended = true
 			f.decide(t, OverrideEnded, o.Limit, map[string]string{"max": o.Max.String()})
+		}
+		if o.Ended && (o.Until <= now-keepEnded || !f.isBucket(o.Limit)) {
+			st.Overrides = slices.Delete(st.Overrides, i, i+1)
+			f.changed(t, routine)
 		}
 	}
 	for i := len(st.Alerts) - 1; i >= 0; i-- {
@@ -42,6 +48,14 @@ func (f *Fold) catchUp(t *tracked) {
 		// this very record suspends the account again.
 		f.review(t)
 	}
+}
+
+// keepEnded is how long a bucket's override is kept after its end.
+const keepEnded = int64(24 * time.Hour)
+
+func (f *Fold) isBucket(limit string) bool {
+	l := f.standing(wire.ScopeAccount).PlanIn(f.policy).Limit(limit)
+	return l != nil && l.Kind == policy.Bucket
 }
 
 // review records any change in why an account is suspended.

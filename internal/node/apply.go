@@ -34,7 +34,9 @@ func (n *Node) Apply(b *feed.Batch, now int64) (changed []string, err error) {
 		state, bad := subject.Decode(pushed.Data)
 		if bad != nil {
 			err = errors.Join(err, bad)
-		} else if n.replace(pushed.Subject, state, &push) {
+			continue
+		}
+		if push.now = n.pastEdge(push.rules, n.noteEdges(push.rules, &state, now)); n.replace(pushed.Subject, state, &push) {
 			changed = append(changed, pushed.Subject.Account)
 		}
 	}
@@ -103,9 +105,13 @@ func (e *entry) rebase(node uint64, state subject.State, caller subject.Caller, 
 		if unsent.IsZero() || l == nil {
 			continue
 		}
-		tallied := pending{Change: subject.Change{Limit: l, Stamp: wire.Stamp{Node: node}, At: e.touched, Used: unsent, Admitted: true}}
+		at := e.touched
+		if l.Kind == policy.Calendar {
+			at = min(at, old.Counters[i].At()-1) // the last check may not have met this limit
+		}
+		tallied := pending{Change: subject.Change{Limit: l, Stamp: wire.Stamp{Node: node}, At: at, Used: unsent, Admitted: true}}
 		tallied.apply(e, &caller, p.now)
-		if count := e.state.Counter(l.Counter); count.KeepsUnsent(l, e.touched) {
+		if count := e.state.Counter(l.Counter); count.KeepsUnsent(l, at) {
 			count.NoteUnsent(unsent)
 		}
 	}

@@ -29,7 +29,7 @@ type call struct {
 
 // begin locks the subjects of a call with e's names. The caller must call end.
 func (c *call) begin(n *Node, e *schema.Event, now int64) {
-	c.node, c.rules, c.now, c.account = n, n.rules.Load(), now, hashAccount(e.Account)
+	c.node, c.rules, c.account = n, n.rules.Load(), hashAccount(e.Account)
 	c.shard = n.shardOf(c.account)
 	if e.Key == "" || e.Account == "" {
 		c.shard.Lock()
@@ -39,6 +39,7 @@ func (c *call) begin(n *Node, e *schema.Event, now int64) {
 		c.entries[wire.ScopeKey] = c.shard.entry(key, wire.ScopeKey)
 	}
 	c.entries[wire.ScopeAccount] = c.shard.entry(c.account, wire.ScopeAccount)
+	c.now = n.pastEdge(c.rules, now)
 	c.identify()
 }
 

@@ -28,10 +28,10 @@ type item struct {
 	demand *demand
 }
 
-// checking is a check in progress.
+// checking is a check in progress. It has no pointer to the Check, which would
+// move the caller's to the heap along with the names that tallies keep.
 type checking struct {
 	call
-	check *schema.Check
 	// event has the check's names, and its requests as the usage.
 	event schema.Event
 	// cost is that of the requests, and estimateCost that of the estimate.
@@ -49,7 +49,7 @@ func (n *Node) Check(check *schema.Check, now int64, mayWait bool, v *schema.Ver
 	if err := c.start(n, check, now); err != nil {
 		return nil, err
 	}
-	c.weigh()
+	c.weigh(check)
 	var outcome *reply.Outcome
 	block, until := c.blocked()
 	if block == "" && !c.refused {
@@ -60,7 +60,7 @@ func (n *Node) Check(check *schema.Check, now int64, mayWait bool, v *schema.Ver
 			return wait, nil
 		case wait != nil:
 			block, until = reply.ReasonLeasePending, now+retrySoon
-		case c.admit(v) != nil:
+		case c.admit(check, v) != nil:
 			block, until = reply.ReasonSpoolFull, now+retrySoon
 		}
 	}
@@ -95,7 +95,6 @@ func (c *checking) start(n *Node, check *schema.Check, now int64) error {
 	if e.Usage.Requests = check.Requests; check.Requests == 0 && !check.NoRequest {
 		e.Usage.Requests = 1
 	}
-	c.check = check
 	c.begin(n, e, now)
 	if c.rules.chargesRequests {
 		c.cost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &e.Usage)
@@ -108,7 +107,7 @@ func (c *checking) start(n *Node, check *schema.Check, now int64) error {
 }
 
 // weigh lists the limits that apply, and finds which of them refuse. It uses no quota.
-func (c *checking) weigh() {
+func (c *checking) weigh(check *schema.Check) {
 	estimated, e := c.holds, &c.event
 	failOpen := Trust(c.node.trust.Load()) == FailOpen
 	items := c.shard.items[:0]
@@ -119,7 +118,7 @@ func (c *checking) weigh() {
 		}
 		it := item{limit: l}
 		if l.Kind == policy.Size {
-			it.terms.Max, it.need = c.caller.Max(l, l.Max, c.now), fixed.Int(c.check.Sizes[l.Meter.Name])
+			it.terms.Max, it.need = c.caller.Max(l, l.Max, c.now), fixed.Int(check.Sizes[l.Meter.Name])
 			it.refuses = it.terms.Max.Less(it.need)
 		} else if it.entry = c.entry(e, l.Scope); it.entry != nil {
 			if it.count = it.entry.state.Find(l.Counter); it.count == nil {
@@ -130,7 +129,7 @@ func (c *checking) weigh() {
 			if l.Kind == policy.Concurrent {
 				c.holds = true
 			} else if estimated {
-				it.need = it.need.Add(c.caller.Amount(l, e.Model, &c.check.Estimate, c.estimateCost, c.now))
+				it.need = it.need.Add(c.caller.Amount(l, e.Model, &check.Estimate, c.estimateCost, c.now))
 			}
 			it.refuses = !it.count.Fits(l, it.terms, it.need) && c.binds(&it) && (!failOpen || l.Strict)
 		} else {
@@ -189,7 +188,7 @@ func (c *checking) blocked() (reason string, until int64) {
 }
 
 // admit counts an allowed check against all its limits, or fails and counts it against none.
-func (c *checking) admit(v *schema.Verdict) error {
+func (c *checking) admit(check *schema.Check, v *schema.Verdict) error {
 	*v = schema.Verdict{Allowed: true, Status: http.StatusOK, Admission: wire.PlainAdmission, Allowances: c.caller.Plan.Allowances}
 	items := c.shard.items
 	for i := range items {
@@ -201,14 +200,14 @@ func (c *checking) admit(v *schema.Verdict) error {
 			v.LowPriority = true
 		}
 	}
-	if c.holds || c.check.ID != "" || len(c.check.Labels) > 0 {
-		if err := c.admitAlone(v); err != nil {
+	if c.holds || check.ID != "" || len(check.Labels) > 0 {
+		if err := c.admitAlone(check, v); err != nil {
 			return err
 		}
 	} else if c.event.Usage.Requests > 0 {
 		c.admitToTally()
 	}
-	if c.check.Describe && !v.Held {
+	if check.Describe && !v.Held {
 		v.Admission = wire.Admission(&c.event, wire.Stamp{Node: c.node.id, Seq: c.node.serial.Add(1)}, false)
 	}
 	for i := range items {
@@ -239,11 +238,11 @@ func (c *checking) admitToTally() {
 }
 
 // admitAlone sends a check that has a hold, an id or labels as a record of its own.
-func (c *checking) admitAlone(v *schema.Verdict) error {
+func (c *checking) admitAlone(check *schema.Check, v *schema.Verdict) error {
 	out := newOutgoing()
 	defer out.free()
 	r := wire.Record{Kind: wire.KindCheck, Event: c.event}
-	r.Event.Time, r.Event.Labels = time.Unix(0, c.now), c.check.Labels
+	r.Event.Time, r.Event.Labels = time.Unix(0, c.now), check.Labels
 	r.Event.Usage.NoRequest = r.Event.Usage.Requests == 0
 	if r.Event.ID == "" {
 		r.Event.ID = wire.NewID()
@@ -251,8 +250,8 @@ func (c *checking) admitAlone(v *schema.Verdict) error {
 		r.Event.ID = checkID(r.Event.ID)
 	}
 	if c.holds {
-		expires := r.Event.Time.Add(cmp.Or(c.check.HoldFor, c.rules.HoldTTL))
-		r.Hold = &wire.Hold{Expires: expires, Estimate: c.check.Estimate, Cost: c.estimateCost}
+		expires := r.Event.Time.Add(cmp.Or(check.HoldFor, c.rules.HoldTTL))
+		r.Hold = &wire.Hold{Expires: expires, Estimate: check.Estimate, Cost: c.estimateCost}
 	}
 	c.addWithCopies(out, &r, c.cost)
 	if err := out.send(c.node); err != nil {

@@ -75,7 +75,7 @@ func (c *call) addWithCopies(out *outgoing, r *wire.Record, cost fixed.Dec) {
 func (n *Node) Emit(events []schema.Event, now int64) error {
 	out := newOutgoing()
 	defer out.free()
-	at := time.Unix(0, now)
+	at := time.Unix(0, n.pastEdge(n.rules.Load(), now))
 	for i := range events {
 		r := wire.Record{Kind: wire.KindEvent, Event: events[i]}
 		if err := wire.Prepare(&r.Event, at); err != nil {

@@ -68,7 +68,7 @@ func (c *checking) lease() (wait <-chan struct{}) {
 		d := c.demandOf(it)
 		it.demand, d.usedAt = d, c.now
 		lease := it.count.Lease(c.node.id)
-		if lease != nil && it.count.Unleased(it.terms).Negative() {
+		if lease != nil && c.unleased(it).Negative() {
 			// The limit fell, or a call cost more than its estimate: the leases no longer fit.
 			d.frozen = true
 			c.node.giveBack(c.shard, d, c.now)
@@ -83,6 +83,17 @@ func (c *checking) lease() (wait <-chan struct{}) {
 		}
 	}
 	return wait
+}
+
+// unleased is the room left to lease, as the fold sees it: one key's standing does
+// not change the leases of a limit that it shares.
+func (c *checking) unleased(it *item) fixed.Dec {
+	if c.caller.Key == nil || it.limit.Scope == wire.ScopeKey {
+		return it.count.Unleased(it.terms)
+	}
+	account := c.caller
+	account.Key = nil
+	return it.count.Unleased(counter.TermsAt(it.limit, account.Max(it.limit, it.limit.Max, c.now)))
 }
 
 func (c *checking) demandOf(it *item) *demand {
@@ -103,7 +114,7 @@ func (c *checking) drew(it *item) {
 	d.drawn = d.drawn.Add(it.need)
 	low := !d.granted.Less(lease.Left.Add(lease.Left)) || lease.Expires-c.now < int64(counter.LeaseTTL/2)
 	// With nothing left to lease, asking would only recall the leases of nodes that are using them.
-	if low && d.asked == 0 && d.returnAt == 0 && !it.count.Unleased(it.terms).Add(lease.Left).Less(it.need) {
+	if low && d.asked == 0 && d.returnAt == 0 && !c.unleased(it).Add(lease.Left).Less(it.need) {
 		c.ask(d, it.need)
 	}
 }

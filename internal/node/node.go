@@ -38,6 +38,8 @@ type Node struct {
 	maxShared int
 	rules     atomic.Pointer[rules]
 	trust     atomic.Uint32
+	// edge is the latest start of a calendar window that the node has seen.
+	edge atomic.Int64
 	// serial numbers the verdicts that need an id.
 	serial atomic.Uint64
 	// work is signalled when Flush has something to do.

@@ -47,13 +47,33 @@ func (c *checking) refuse(block string, until int64) *reply.Outcome {
 			}
 		}
 	}
-	if until != counter.Never {
+	if until = c.allFit(until); until != counter.Never {
 		o.RetryAfter = time.Duration(until - c.now)
 	}
 	if !c.node.sink.Full() {
 		c.tallyDenial(o.Reason, false)
 	}
 	return o
+}
+
+// allFit returns the first time from at on when every limit has room. It is later
+// than at only if an override starts or ends first, and takes room away.
+func (c *checking) allFit(at int64) int64 {
+	for change, tried := c.caller.NextChange(c.now), int64(0); change <= at && at != tried && at != counter.Never; {
+		tried = at
+		for i := range c.shard.items {
+			it := &c.shard.items[i]
+			// When calls in flight will end is a guess, which this cannot improve.
+			if it.count == nil || it.limit.Shadow || !it.count.Held().IsZero() || !c.binds(it) {
+				continue
+			}
+			later := it.count.Clone()
+			if terms := c.caller.Advance(it.limit, &later, tried); !later.Fits(it.limit, terms, it.need) {
+				at = max(at, c.caller.FitsAt(it.limit, &later, terms, tried, it.need))
+			}
+		}
+	}
+	return at
 }
 
 // outcome reads where the caller stands in each limit.
@@ -89,7 +109,7 @@ func (n *Node) Standing(check *schema.Check, now int64) (json.RawMessage, error)
 	if err := c.start(n, check, now); err != nil {
 		return nil, err
 	}
-	c.weigh()
+	c.weigh(check)
 	block, _ := c.blocked()
 	o := c.outcome()
 	c.end()

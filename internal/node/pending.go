@@ -32,7 +32,7 @@ func (p *pending) apply(e *entry, caller *subject.Caller, now int64) {
 		count := e.state.Counter(p.Limit.Counter)
 		p.Apply(count, p.Advance(caller, count, now), now)
 	case opMoveHold:
-		e.state.MoveHold(p.Stamp, p.Expires)
+		e.state.MoveHold(p.Stamp, p.At, p.Expires)
 	case opReturn:
 		e.state.Counter(p.Limit.Counter).Return(p.Stamp.Node)
 	}
@@ -51,7 +51,7 @@ func (c *call) track(r *wire.Record, cost fixed.Dec, mode tracking) {
 		return r.Copy == nil && !scope.Shared() || r.Copy != nil && r.Copy.Scope == scope
 	}
 	if hold, held := wire.HoldOf(r.Event.Admission); held && r.Kind != wire.KindCheck {
-		p := pending{Change: subject.Change{Stamp: hold}, op: opMoveHold, seq: r.Stamp.Seq}
+		p := pending{Change: subject.Change{Stamp: hold, At: r.Event.Time.UnixNano()}, op: opMoveHold, seq: r.Stamp.Seq}
 		if r.Kind == wire.KindRenew {
 			p.Expires = r.Hold.Expires.UnixNano()
 		}
@@ -92,14 +92,16 @@ func (c *call) pend(e *entry, p pending, mode tracking) {
 	e.pending = append(e.pending, p)
 }
 
-// overdue is the age at which a pending record shows that pushes have stopped. Any
-// lease that it drew on has expired by then.
+// overdue is the age at which a pending record shows that pushes have stopped.
 const overdue = int64(counter.LeaseTTL)
 
 // compact bounds what is pending while no pushes come. Among overdue records it
 // drops those that no longer count, and merges those of one slot into the last.
 // A push that includes only some of a merged record then counts the rest twice
 // until the next one, which errs toward refusing.
+//
+// Draws on a lease and its return are kept, because a request that was sent before
+// them may yet renew it. They are few: with no pushes, the lease runs out.
 func (e *entry) compact(p *policy.Policy, now int64) {
 	if len(e.pending) == 0 || e.pending[0].sent > now-overdue {
 		return
@@ -114,7 +116,7 @@ func (e *entry) compact(p *policy.Policy, now int64) {
 		if _, moved := holdEnds[it.Stamp]; it.op == opMoveHold && !moved {
 			holdEnds[it.Stamp] = it.Expires
 		}
-		if it.op != opChange || it.sent > now-overdue {
+		if it.op != opChange || it.sent > now-overdue || it.Admitted && it.Limit.Strict {
 			continue
 		}
 		if end, moved := holdEnds[it.Stamp]; moved {
@@ -133,6 +135,6 @@ func (e *entry) compact(p *policy.Policy, now int64) {
 		}
 	}
 	e.pending = slices.DeleteFunc(e.pending, func(it pending) bool {
-		return it.op == opChange && it.Empty() || it.op != opChange && it.sent < now-overdue-int64(p.HoldTTL)
+		return it.op == opChange && it.Empty() || it.op == opMoveHold && it.sent < now-overdue-int64(p.HoldTTL)
 	})
 }

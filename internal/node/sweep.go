@@ -24,6 +24,7 @@ const keepEmptied = int64(10 * time.Minute)
 func (n *Node) Sweep(now int64) (subjects int) {
 	p := n.Policy()
 	n.sweepLeases(now, false)
+	n.trimTallies()
 	snapshots := map[uint16]wire.Position{}
 	for partition, position := range n.snapshots.Range {
 		snapshots[partition.(uint16)] = position.(wire.Position)

@@ -138,6 +138,18 @@ func (n *Node) Flush(now int64) (sent int, more bool) {
 	return sent, more
 }
 
+// trimTallies frees the room for tallies that a burst left behind.
+func (n *Node) trimTallies() {
+	for i := range n.shards {
+		s := &n.shards[i]
+		s.Lock()
+		if len(s.tallies) == 0 {
+			s.tallies = nil
+		}
+		s.Unlock()
+	}
+}
+
 // seal sends the tallies that were open when it began, and reports whether the
 // sink took them all. It lets go of the shard's lock between chunks.
 func (n *Node) seal(s *shard, now int64) (sealed int, complete bool) {

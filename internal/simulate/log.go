@@ -31,6 +31,8 @@ func (q *Queue) Full() bool { return false }
 type Log struct {
 	fold    *ledger.Fold
 	decoder wire.Decoder
+	// arrived is the time of the last record.
+	arrived int64
 }
 
 // NewLog returns an empty log.
@@ -53,6 +55,7 @@ func (l *Log) Append(records [][]byte, now int64) (*feed.Batch, ledger.Writes, e
 	inputs := make([]ledger.Input, len(records))
 	for i, value := range records {
 		in := &inputs[i]
+		l.arrived = now
 		in.Position, in.Arrived, in.Value = l.fold.Position()+wire.Position(i+1), now, value
 		in.Err = l.decoder.Record(&in.Record, value, unix(now))
 	}

@@ -19,7 +19,7 @@ import (
 const maxLine = 1 << 20
 
 type line struct {
-	At    time.Time `json:"at"`
+	At    string `json:"at"`
 	Check *struct {
 		wire.CheckJSON
 		// Admission names the check, so that a later line of the same file can settle it.
@@ -39,7 +39,7 @@ type simulation struct {
 }
 
 // Run answers each line of in with one line of out. A line that is bad or refused
-// is answered with an error, and changes nothing.
+// is answered with an error, and changes nothing. A bad line does not move the clock.
 func Run(p *policy.Policy, in io.Reader, out io.Writer) error {
 	world, err := NewWorld(p)
 	if err != nil {
@@ -48,22 +48,27 @@ func Run(p *policy.Policy, in io.Reader, out io.Writer) error {
 	buffered := bufio.NewWriter(out)
 	s := simulation{World: world, admissions: map[string]string{}, out: json.NewEncoder(buffered)}
 	s.out.SetEscapeHTML(false)
-	lines := bufio.NewScanner(textfile.NewReader(flushingReader{in, buffered}))
-	lines.Buffer(nil, maxLine)
-	number := 1
-	for ; lines.Scan(); number++ {
-		text := bytes.TrimSpace(lines.Bytes())
-		if len(text) == 0 {
-			continue
+	lines := bufio.NewReaderSize(textfile.NewReader(flushingReader{in, buffered}), maxLine)
+	for number := 1; ; number++ {
+		var bad error
+		text, err := lines.ReadSlice('\n')
+		for errors.Is(err, bufio.ErrBufferFull) {
+			text, bad = nil, errors.New("is longer than 1 MB")
+			_, err = lines.ReadSlice('\n')
 		}
-		if err := s.step(text); err != nil {
-			_ = s.out.Encode(map[string]string{"error": fmt.Sprintf("line %d: %v", number, err)}) // Flush reports a failed write
+		if err != nil && !errors.Is(err, io.EOF) {
+			return errors.Join(err, buffered.Flush())
+		}
+		if text = bytes.TrimSpace(text); len(text) > 0 {
+			bad = s.step(text)
+		}
+		if bad != nil {
+			_ = s.out.Encode(map[string]string{"error": fmt.Sprintf("line %d: %v", number, bad)}) // Flush reports a failed write
+		}
+		if err != nil {
+			return buffered.Flush()
 		}
 	}
-	if err := lines.Err(); err != nil {
-		return errors.Join(fmt.Errorf("line %d: %w", number, err), buffered.Flush())
-	}
-	return buffered.Flush()
 }
 
 // flushingReader sends the answers so far before it waits for input, so that a
@@ -85,20 +90,31 @@ func (s *simulation) step(text []byte) error {
 	if err := wire.Strict(text, &l); err != nil {
 		return err
 	}
+	at, err := time.Parse(time.RFC3339, l.At)
 	switch {
-	case l.At.IsZero():
+	case l.At == "":
 		return errors.New("at: is required")
-	case l.At.Year() < 1970 || l.At.Year() >= 2200:
+	case err != nil:
+		return fmt.Errorf("at: %.40q is not an RFC 3339 time, such as 2026-01-31T23:59:59Z", l.At)
+	case at.Year() < 1970 || at.Year() >= 2200:
 		return errors.New("at: must be between 1970 and 2200")
-	case l.At.Before(s.Now):
+	case at.Before(s.Now):
 		return fmt.Errorf("at: falls back from %s", s.Now.Format(time.RFC3339Nano))
 	}
-	s.Now = l.At
+	before := s.Now
+	s.Now = at
+	if err = s.act(&l); err != nil && s.log.arrived < at.UnixNano() {
+		s.Now = before // or one mistyped date would put every later line in the past
+	}
+	return err
+}
+
+func (s *simulation) act(l *line) error {
 	switch check, event, command := l.Check != nil, l.Event != nil, l.Command != nil; {
 	case check && !event && !command:
-		return s.check(&l)
+		return s.check(l)
 	case event && !check && !command:
-		return s.event(&l)
+		return s.event(l)
 	case command && !check && !event:
 		l.Command.Account = cmp.Or(l.Command.Account, l.Account)
 		if err := s.Command(*l.Command); err != nil {

@@ -29,6 +29,12 @@ func (c *Caller) Advance(l *policy.Limit, count *counter.Counter, now int64) cou
 	if l.Growth != nil {
 		most = count.Grown(l, now)
 	}
+	if l.Kind == policy.Bucket && !count.Used.IsZero() {
+		// Each stretch refills at the rate that was in force during it.
+		for change := c.NextChange(count.At()); change <= now; change = c.NextChange(change) {
+			count.Advance(l, counter.TermsAt(l, c.Max(l, most, change-1)), change)
+		}
+	}
 	terms := counter.TermsAt(l, c.Max(l, most, now))
 	count.Advance(l, terms, now)
 	return terms

@@ -64,7 +64,18 @@ func (ch *Change) Advance(c *Caller, count *counter.Counter, now int64) counter.
 // Apply makes the change on a counter that has been advanced.
 func (ch *Change) Apply(count *counter.Counter, terms counter.Terms, now int64) {
 	l := ch.Limit
-	count.Add(l, terms, ch.At, now, ch.Used)
+	used, countedAt := ch.Used, now
+	if ch.Admitted && l.Kind == policy.Bucket {
+		// However late a check is, it delayed the refill for all that followed it.
+		countedAt = count.At()
+	}
+	if ch.Admitted && l.Shadow && l.Kind != policy.Calendar && !l.Meter.Cost {
+		// What the limit would have refused would have used none of it. Counting that
+		// would report a caller who is a little over as refused every time.
+		requests, _ := count.Spare(l, terms).Split()
+		used = fixed.Min(used, fixed.Int(requests))
+	}
+	count.Add(l, terms, ch.At, countedAt, used)
 	if !ch.Held.IsZero() && ch.Expires > now {
 		count.Hold(ch.Stamp, ch.Held, ch.Expires)
 	}

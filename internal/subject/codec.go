@@ -33,6 +33,7 @@ func (s *Standing) write(w *pack.Writer) {
 		w.Dec(o.Max)
 		w.Int(o.From)
 		w.Int(o.Until)
+		w.Bool(o.Ended)
 	}
 	w.Uint(uint64(s.Risk))
 	w.Int(s.RiskUntil)
@@ -84,7 +85,7 @@ func Decode(data []byte) (State, error) {
 func readStanding(r *pack.Reader) *Standing {
 	s := &Standing{
 		BannedUntil:    r.Int(),
-		Overrides:      pack.List(r, func() Override { return Override{r.String(), r.Dec(), r.Int(), r.Int()} }),
+		Overrides:      pack.List(r, func() Override { return Override{r.String(), r.Dec(), r.Int(), r.Int(), r.Bool()} }),
 		Risk:           policy.RiskLevel(r.Below(uint64(policy.Critical) + 1)),
 		RiskUntil:      r.Int(),
 		Plan:           r.String(),

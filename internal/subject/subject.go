@@ -75,6 +75,9 @@ type Override struct {
 	Limit       string
 	Max         fixed.Dec
 	From, Until int64
+	// Ended is set once its end has been recorded. A bucket's is kept for a while
+	// after that, to give the rate of the refill before its end.
+	Ended bool
 }
 
 // Resource is one holder of a held quota.
@@ -123,9 +126,9 @@ func (s *State) Counter(id policy.CounterID) *counter.Counter {
 
 // MoveHold calls MoveHold on every counter, and reports whether any had the hold.
 // It does not go by the plan, which may have changed since the hold was opened.
-func (s *State) MoveHold(id wire.Stamp, expires int64) (found bool) {
+func (s *State) MoveHold(id wire.Stamp, asked, expires int64) (found bool) {
 	for i := range s.Counters {
-		found = s.Counters[i].MoveHold(id, expires) || found
+		found = s.Counters[i].MoveHold(id, asked, expires) || found
 	}
 	return found
 }
