@@ -39,12 +39,12 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 		})
 		if r.Kind == wire.KindCommand {
 			if r.Command.ID == "" {
-				r.Command.ID = f.idAt(in.Position)
+				r.Command.ID = IDAt(f.partition, in.Position)
 			}
 			commands = append(commands, Identity{r.Command.Account, r.Command.ID})
 		} else if r.Copy == nil && makesEntry(r.Kind) {
 			if r.Event.ID == "" {
-				r.Event.ID = f.idAt(in.Position)
+				r.Event.ID = IDAt(f.partition, in.Position)
 			}
 			id := Identity{r.Event.Account, r.Event.ID}
 			if in.identity = hashIdentity(id); !f.recent.knows(id.ID, in.identity) {
@@ -61,9 +61,9 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 	return f.fetchSubjects(ctx, missing)
 }
 
-// idAt names a record that came with no id. It is counted once, but a copy cannot be told from it.
-func (f *Fold) idAt(position wire.Position) string {
-	return fmt.Sprintf("record:%d:%d", f.partition, position)
+// IDAt names a record that came with no id. It is counted once, but a copy cannot be told from it.
+func IDAt(partition int, position wire.Position) string {
+	return fmt.Sprintf("record:%d:%d", partition, position)
 }
 
 // eachSubject calls visit for each subject that a record may read or change.
