@@ -149,7 +149,9 @@ func (r *reader) read(inputs []ledger.Input, from wire.Position, maxBytes int) (
 	for {
 		m, err := batch.ReadMessage()
 		if err != nil {
-			if closing := batch.Close(); closing != nil || !errors.Is(err, io.EOF) {
+			// kafka-go reports a fetch that found nothing new as a timeout.
+			idle := errors.Is(err, kafka.RequestTimedOut) && batch.HighWaterMark() == from.Offset()
+			if closing := batch.Close(); !idle && (closing != nil || !errors.Is(err, io.EOF)) {
 				return nil, 0, fmt.Errorf("fetching partition %d: %w", r.partition, cmp.Or(closing, err))
 			}
 			return inputs, batch.HighWaterMark(), nil

@@ -216,7 +216,7 @@ func (s *Store) insert(ctx context.Context, b *block) (err error) {
 		err = batch.Send()
 	}
 	if err != nil {
-		return fmt.Errorf("writing %s: %w", b.table, err)
+		return fmt.Errorf("writing %s: %w", b.table, withoutURL(err))
 	}
 	return nil
 }

@@ -136,7 +136,7 @@ func (s *Store) meta(ctx context.Context) (m meta, err error) {
 	if e, ok := errors.AsType[*clickhouse.Exception](err); ok && (e.Code == unknownTable || e.Code == unknownDatabase) {
 		return meta{}, nil
 	} else if err != nil {
-		return m, fmt.Errorf("reaching ClickHouse at %s: %w", strings.Join(s.options.Addr, ", "), err)
+		return m, fmt.Errorf("reading the schema at %s: %w", strings.Join(s.options.Addr, ", "), withoutURL(err))
 	}
 	m.version = int(version)
 	s.replicated.Store(m.cluster != "")

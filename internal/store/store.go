@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/url"
 	"regexp"
 	"strings"
 	"sync/atomic"
@@ -87,7 +88,7 @@ func (s *Store) each(ctx context.Context, query string, args []any, dest []any, 
 	}
 	rows, err := s.conn.Query(ctx, query, args...)
 	if err != nil {
-		return err
+		return withoutURL(err)
 	}
 	defer rows.Close()
 	for rows.Next() {
@@ -100,6 +101,14 @@ func (s *Store) each(ctx context.Context, query string, args []any, dest []any, 
 	}
 	// A result that was cut short must never pass for a whole one.
 	return cmp.Or(rows.Err(), ctx.Err())
+}
+
+// withoutURL drops the request's URL, which has a whole statement in it, from an error.
+func withoutURL(err error) error {
+	if failed, ok := errors.AsType[*url.Error](err); ok {
+		return fmt.Errorf("reaching ClickHouse: %w", failed.Err)
+	}
+	return err
 }
 
 func (s *Store) insertSettings() clickhouse.Settings {
