@@ -3,6 +3,7 @@ package role
 import (
 	"context"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -13,24 +14,42 @@ import (
 	"github.com/tallygate/tallygate/internal/aggregator"
 	"github.com/tallygate/tallygate/internal/api"
 	"github.com/tallygate/tallygate/internal/connect"
+	"github.com/tallygate/tallygate/internal/webhook"
 )
 
 // Aggregating is the flags of any role that has an aggregator.
 type Aggregating struct {
-	Group          string        `default:"tallygate" group:"Aggregating" help:"The Kafka consumer group."`
-	FlushInterval  time.Duration `default:"500ms" group:"Aggregating" help:"Least time between writes to ClickHouse."`
-	StreamReplicas int           `default:"1" group:"Aggregating" help:"Copies of the NATS stream, if it has to be created."`
+	Group          string         `default:"tallygate" group:"Aggregating" help:"The Kafka consumer group."`
+	FlushInterval  time.Duration  `default:"500ms" group:"Aggregating" help:"Least time between writes to ClickHouse."`
+	StreamReplicas int            `default:"1" group:"Aggregating" help:"Copies of the NATS stream, if it has to be created."`
+	Webhooks       webhook.Config `embed:"" group:"Alerts"`
 }
 
-func (f *Aggregating) aggregator(books *api.Books, nats *connect.NATS, metrics prometheus.Registerer, log zerolog.Logger) (*aggregator.Aggregator, error) {
+// aggregation is an aggregator, and the alerts of the partitions that it owns.
+type aggregation struct {
+	*aggregator.Aggregator
+	alerts *webhook.Sender
+}
+
+func (f *Aggregating) aggregator(books *api.Books, nats *connect.NATS, metrics prometheus.Registerer, log zerolog.Logger) (aggregation, error) {
 	feed, err := nats.Publisher(log)
 	if err != nil {
-		return nil, err
+		return aggregation{}, err
 	}
 	feed.Replicas = f.StreamReplicas
-	return aggregator.New(aggregator.Config{
+	alerts, err := webhook.New(f.Webhooks, books.Store, metrics, log)
+	return aggregation{aggregator.New(aggregator.Config{
 		Topic: books.Topic, Store: books.Store, Feed: feed, Group: f.Group, FlushInterval: f.FlushInterval, Logger: log, Registerer: metrics,
-	}), nil
+	}), alerts}, err
+}
+
+func (a aggregation) Run(ctx context.Context) error {
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	sending.Go(func() { a.alerts.Run(ctx, a.Owned) })
+	return a.Aggregator.Run(ctx)
 }
 
 // Aggregate folds the partitions that the consumer group gives it.

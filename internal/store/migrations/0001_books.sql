@@ -1,7 +1,7 @@
 -- One line for each event, batch of checks, denial, correction and refund. The id
 -- leads the key, and granules are small, because duplicates are looked up by it.
 CREATE TABLE IF NOT EXISTS {{table "tg_entries"}} (
-    id String CODEC(ZSTD(1)),
+    id String,
     account String,
     partition UInt32,
     position Int64,
@@ -93,6 +93,18 @@ CREATE TABLE IF NOT EXISTS {{table "tg_decisions"}} (
 ) ENGINE = {{replacing "position"}}
 ORDER BY (partition, position, ordinal)
 SETTINGS index_granularity = 1024, {{durable}};
+
+-- The last decision of each partition that a webhook's receiver, named by a digest of
+-- its URL, has been sent. since is when it was added: it gets no earlier decision.
+CREATE TABLE IF NOT EXISTS {{table "tg_deliveries"}} (
+    receiver String,
+    partition UInt32,
+    position Int64,
+    ordinal UInt32,
+    since Int64
+) ENGINE = {{replacing "position"}}
+ORDER BY (receiver, partition)
+SETTINGS {{durable}};
 
 CREATE TABLE IF NOT EXISTS {{table "tg_rejected"}} (
     partition UInt32,
