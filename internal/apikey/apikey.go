@@ -3,6 +3,7 @@ package apikey
 
 import (
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/tallygate/tallygate/internal/wire"
@@ -11,23 +12,52 @@ import (
 // Headers are those that may carry a key, in the order that Of reads them.
 var Headers = []string{"Authorization", "X-Api-Key", "X-Goog-Api-Key", "Api-Key"}
 
+// Gemini's clients may send their key in the query instead of its header.
+const geminiParameter, geminiHeader = "key", "X-Goog-Api-Key"
+
 // Bearer returns the request's bearer token, or "".
-func Bearer(r *http.Request) string {
-	if scheme, token, _ := strings.Cut(r.Header.Get(Headers[0]), " "); strings.EqualFold(scheme, "Bearer") {
+func Bearer(r *http.Request) string { return bearer(r.Header) }
+
+func bearer(h http.Header) string {
+	if scheme, token, _ := strings.Cut(h.Get(Headers[0]), " "); strings.EqualFold(scheme, "Bearer") {
 		return strings.TrimSpace(token)
 	}
 	return ""
 }
 
-// Of returns the request's key, or "".
+// Of returns the key in the request's headers, or "".
 func Of(r *http.Request) string {
-	key := Bearer(r)
+	key, _ := Find(r.Header, &url.URL{})
+	return key
+}
+
+// Find returns the key in a request's headers or else its query, or "", and the
+// header in which a key of that style belongs.
+func Find(h http.Header, u *url.URL) (key, header string) {
+	if key = bearer(h); key != "" {
+		return key, Headers[0]
+	}
 	for _, header := range Headers[1:] {
-		if key == "" {
-			key = r.Header.Get(header)
+		if key = h.Get(header); key != "" {
+			return key, header
 		}
 	}
-	return key
+	return u.Query().Get(geminiParameter), geminiHeader
+}
+
+// Replace takes every key out of a request, and puts key in one of Headers.
+func Replace(r *http.Request, header, key string) {
+	for _, name := range Headers {
+		r.Header.Del(name)
+	}
+	if query := r.URL.Query(); query.Has(geminiParameter) {
+		query.Del(geminiParameter)
+		r.URL.RawQuery = query.Encode()
+	}
+	if header == Headers[0] {
+		key = "Bearer " + key
+	}
+	r.Header.Set(header, key)
 }
 
 // Fingerprint returns the name of a key in the books. It is stored, so it must never change.

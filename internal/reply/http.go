@@ -19,9 +19,14 @@ func JSON(w http.ResponseWriter, status int, body []byte) {
 // Error answers a platform's client with an error that no limit gave, in the shape
 // of the default refusal, which OpenAI's clients can read.
 func Error(w http.ResponseWriter, status int, message string) {
+	JSON(w, status, ErrorBody(status, message))
+}
+
+// ErrorBody is the body that Error sends.
+func ErrorBody(status int, message string) []byte {
 	code := strings.ReplaceAll(strings.ToLower(http.StatusText(status)), " ", "_")
 	body, _ := json.Marshal(map[string]map[string]string{"error": {"message": message, "type": code, "code": code}})
-	JSON(w, status, body)
+	return body
 }
 
 // Send sets a verdict's headers and, if it is a refusal, answers with it.
