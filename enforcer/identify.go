@@ -20,7 +20,7 @@ type HTTPConfig struct {
 	// Identify authenticates a request and fills in its check, which arrives with
 	// the IP, the Endpoint ("POST /v1/chat") and, as its Key, the Fingerprint of any
 	// API key. Identify sets at least the Account of a caller that it knows. A caller
-	// left with no account is limited by address alone.
+	// left with no account is limited by address alone, as all are if Identify is nil.
 	//
 	// An error refuses the request with 401 and the error's text, or with 400 if it
 	// is a *schema.FieldError.
@@ -47,9 +47,11 @@ func (cfg *HTTPConfig) identify(w http.ResponseWriter, r *http.Request) (schema.
 	if secret != "" {
 		check.Key = Fingerprint(secret)
 	}
-	if err := cfg.Identify(r, &check); err != nil {
-		refuse(w, http.StatusUnauthorized, err)
-		return check, false
+	if cfg.Identify != nil {
+		if err := cfg.Identify(r, &check); err != nil {
+			refuse(w, http.StatusUnauthorized, err)
+			return check, false
+		}
 	}
 	if check.Account == "" {
 		check.Key = "" // or a made-up key would escape the limits on callers that have none
@@ -63,15 +65,22 @@ func (cfg *HTTPConfig) identify(w http.ResponseWriter, r *http.Request) (schema.
 // rollup row for each.
 func endpointOf(r *http.Request) string {
 	route := r.Pattern[max(strings.IndexByte(r.Pattern, '/'), 0):]
-	if route == "" || strings.HasSuffix(route, "/") || strings.HasSuffix(route, "...}") {
+	if route == "" || strings.HasSuffix(route, "/") || strings.HasSuffix(route, "...}") || strings.HasSuffix(route, "*") {
 		route = path.Clean("/" + r.URL.Path)
 	}
-	return wire.CleanName(r.Method + " " + route)
+	method := r.Method
+	if strings.HasPrefix(r.Pattern, "GET ") {
+		method = http.MethodGet // a HEAD runs the same handler, so it must meet the same limits
+	}
+	return wire.CleanName(method + " " + strings.TrimSuffix(route, "{$}"))
 }
 
 func refuse(w http.ResponseWriter, status int, err error) {
 	if _, bad := errors.AsType[*schema.FieldError](err); bad {
 		status = http.StatusBadRequest
+	}
+	if status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", "Bearer")
 	}
 	reply.Error(w, status, err.Error())
 }

@@ -1,9 +1,11 @@
 package enforcer
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"maps"
+	"net"
 	"net/http"
 	"sync"
 	"time"
@@ -37,7 +39,7 @@ func (e *Enforcer) Middleware(cfg HTTPConfig) func(http.Handler) http.Handler {
 			if reply.Send(w, &verdict); !verdict.Allowed {
 				return
 			}
-			call := &Call{Verdict: verdict, event: schema.Event{ID: check.ID, Account: check.Account, Labels: check.Labels}}
+			call := &Call{Verdict: verdict, enforcer: e, event: schema.Event{ID: check.ID, Account: check.Account, Labels: check.Labels}}
 			if verdict.Held {
 				e.keepRenewing(call, cmp.Or(check.HoldFor, e.node.Policy().HoldTTL))
 			}
@@ -55,10 +57,11 @@ type Call struct {
 	// Verdict tells the handler its priority and allowances.
 	Verdict schema.Verdict
 
-	mu      sync.Mutex
-	event   schema.Event
-	invalid bool
-	renewal *time.Timer
+	enforcer *Enforcer
+	mu       sync.Mutex
+	event    schema.Event
+	invalid  bool
+	renewal  *time.Timer
 	// reported is set once there is an event to emit, and ended once it is too late.
 	reported, ended bool
 }
@@ -74,12 +77,17 @@ func CallOf(ctx context.Context) *Call {
 // Report sets the call's usage so far, and its model unless that is empty. The last
 // report before the handler ends is billed, so a handler that streams should
 // report as it goes. Estimated flags usage that was inferred.
+//
+// A report that comes after the handler has ended is only logged: work that
+// outlives its request should call Emit. A caller with no account is not billed.
 func (c *Call) Report(model string, usage schema.Usage, estimated bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	usage.Other = maps.Clone(usage.Other)
 	c.event.Model, c.event.Usage, c.event.Estimated = cmp.Or(wire.CleanName(model), c.event.Model), usage, estimated
-	c.reported = true
+	if c.reported = true; c.ended {
+		c.enforcer.log.Error().RawJSON("event", wire.AppendEvent(nil, &c.event)).Msg("usage was reported after its handler ended, and is not billed")
+	}
 }
 
 func (e *Enforcer) keepRenewing(call *Call, holdFor time.Duration) {
@@ -106,6 +114,9 @@ func (e *Enforcer) settle(call *Call) {
 	}
 	event := call.event
 	event.Admission = call.Verdict.Admission
+	if !call.reported {
+		event.ID = "" // or an invalid attempt would use up the id, and the valid one after it would be free
+	}
 	if call.invalid {
 		_ = event.Usage.Set(validationMeter, schema.Units(1)) // fails only for a fraction
 	}
@@ -140,5 +151,10 @@ func (w *statusWriter) WriteHeader(status int) {
 }
 
 func (w *statusWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
+
+// Hijack is for WebSocket libraries, most of which do not look through Unwrap.
+func (w *statusWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return http.NewResponseController(w.ResponseWriter).Hijack()
+}
 
 func (w *statusWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
