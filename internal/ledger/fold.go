@@ -47,8 +47,10 @@ type Fold struct {
 
 	current *Input
 	writes  Writes
-	unsaved []*tracked
-	push    pushQueue
+	// lastEntries sizes the next Writes, which would otherwise be copied again and again as it grew.
+	lastEntries int
+	unsaved     []*tracked
+	push        pushQueue
 }
 
 // New returns the fold of a partition that resumes after a checkpoint. The policy
@@ -93,7 +95,7 @@ func (f *Fold) Run(ctx context.Context, inputs []Input) error {
 		if err := f.fetch(ctx, inputs[:n]); err != nil {
 			return err
 		}
-		f.writes.Entries = slices.Grow(f.writes.Entries, n)
+		f.writes.Entries = slices.Grow(f.writes.Entries, max(n, f.lastEntries-len(f.writes.Entries)))
 		for i := range inputs[:n] {
 			f.apply(&inputs[i])
 		}
@@ -201,7 +203,7 @@ func (f *Fold) TakeWrites() Writes {
 		w.Subjects[i] = t.row(states[start:len(states):len(states)])
 		t.unsaved = false
 	}
-	f.writes, f.unsaved = Writes{}, f.unsaved[:0]
+	f.writes, f.unsaved, f.lastEntries = Writes{}, f.unsaved[:0], len(w.Entries)*9/8
 	return w
 }
 

@@ -1,20 +1,12 @@
 package store
 
 import (
-	"bytes"
-	"context"
 	"encoding/binary"
-	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strings"
-	"sync"
 
-	"github.com/ClickHouse/ch-go/proto"
 	"github.com/ClickHouse/clickhouse-go/v2"
-	"github.com/ClickHouse/clickhouse-go/v2/ext"
-	"github.com/ClickHouse/clickhouse-go/v2/lib/column"
 
 	"github.com/tallygate/tallygate/internal/fixed"
 	"github.com/tallygate/tallygate/schema"
@@ -24,8 +16,6 @@ import (
 type layout struct {
 	table   string
 	columns []clickhouse.ColumnNameAndType
-	// spare has blocks whose buffers can be used again.
-	spare sync.Pool
 }
 
 // newLayout takes groups of columns, each as "name name ...: Type".
@@ -45,7 +35,6 @@ func newLayout(table string, groups ...string) *layout {
 //
 // The driver's own Append boxes every value, and takes a decimal through big.Int,
 // which together cost more than the rest of an event's way through the aggregator.
-// Its columns can decode these bytes, over either protocol.
 type block struct {
 	*layout
 	buffers  []buffer
@@ -58,20 +47,17 @@ type buffer struct {
 	items              uint64
 }
 
-// block returns an empty block, which insert or external takes back.
-func (l *layout) block() *block {
-	if b, ok := l.spare.Get().(*block); ok {
-		return b
+// block returns an empty block, with room for about this many rows.
+func (l *layout) block(rows int) *block {
+	b := &block{layout: l, buffers: make([]buffer, len(l.columns))}
+	for i, c := range l.columns {
+		width := 8
+		if c.Type == "String" || c.Type == decimal {
+			width = 16
+		}
+		b.buffers[i].data = make([]byte, 0, rows*width)
 	}
-	return &block{layout: l, buffers: make([]buffer, len(l.columns))}
-}
-
-func (b *block) release() {
-	for i, c := range b.buffers {
-		b.buffers[i] = buffer{data: c.data[:0], keys: c.keys[:0], values: c.values[:0]}
-	}
-	b.rows = 0
-	b.spare.Put(b)
+	return b
 }
 
 func (b *block) next() *buffer {
@@ -180,69 +166,4 @@ func sortedKeys[T any](m map[string]T) []string {
 		return nil
 	}
 	return slices.Sorted(maps.Keys(m))
-}
-
-func (b *block) fill(columns []column.Interface) error {
-	var parts []io.Reader
-	for _, c := range b.buffers {
-		parts = append(parts, bytes.NewReader(c.data), bytes.NewReader(c.keys), bytes.NewReader(c.values))
-	}
-	reader := proto.NewReader(io.MultiReader(parts...))
-	for _, c := range columns {
-		if err := c.Decode(reader, b.rows); err != nil {
-			return fmt.Errorf("column %s: %w", c.Name(), err)
-		}
-	}
-	return nil
-}
-
-// insert writes the block, unless it is empty, as one block.
-func (s *Store) insert(ctx context.Context, b *block) (err error) {
-	defer b.release()
-	if b.rows == 0 {
-		return nil
-	}
-	names := make([]string, len(b.columns))
-	for i, c := range b.columns {
-		names[i] = c.Name
-	}
-	ctx = clickhouse.Context(ctx, clickhouse.WithSettings(s.insertSettings()), clickhouse.WithColumnNamesAndTypes(b.columns))
-	batch, err := s.conn.PrepareBatch(ctx, "INSERT INTO "+b.table+" ("+strings.Join(names, ", ")+")")
-	if err == nil {
-		defer batch.Close()
-		err = b.fill(batch.Columns())
-	}
-	if err == nil {
-		err = batch.Send()
-	}
-	if err != nil {
-		return fmt.Errorf("writing %s: %w", b.table, withoutURL(err))
-	}
-	return nil
-}
-
-// external returns a context whose query can read the block as a table.
-func (b *block) external(ctx context.Context) (context.Context, error) {
-	defer b.release()
-	var columns []func(*ext.Table) error
-	for _, c := range b.columns {
-		columns = append(columns, ext.Column(c.Name, column.Type(c.Type)))
-	}
-	table, err := ext.NewTable(b.table, columns...)
-	if err != nil {
-		return nil, err
-	}
-	return clickhouse.Context(ctx, clickhouse.WithExternalTable(table)), b.fill(table.Block().Columns)
-}
-
-// lookUp is each for a query that reads the keys in a block.
-func (s *Store) lookUp(ctx context.Context, keys *block, query string, args []any, dest []any, row func() error) error {
-	if keys.rows == 0 {
-		return nil
-	}
-	ctx, err := keys.external(ctx)
-	if err != nil {
-		return err
-	}
-	return s.each(ctx, query, args, dest, row)
 }

@@ -33,7 +33,11 @@ var entries = newLayout("tg_entries",
 
 // WriteEntries stores the entries.
 func (s *Store) WriteEntries(ctx context.Context, all []Writes) error {
-	b := entries.block()
+	rows := 0
+	for _, w := range all {
+		rows += len(w.Entries)
+	}
+	b := entries.block(rows)
 	for _, w := range all {
 		for i := range w.Entries {
 			e, u := &w.Entries[i], &w.Entries[i].Usage
@@ -57,7 +61,7 @@ var commands = newLayout("tg_commands", "partition: UInt32", "position: Int64", 
 
 // WriteCommands stores the commands and their answers.
 func (s *Store) WriteCommands(ctx context.Context, all []Writes) error {
-	b := commands.block()
+	b := commands.block(0)
 	for _, w := range all {
 		for _, row := range w.Commands {
 			c := &row.Command
@@ -80,7 +84,7 @@ var decisions = newLayout("tg_decisions", "partition ordinal: UInt32", "position
 
 // WriteDecisions stores the decisions.
 func (s *Store) WriteDecisions(ctx context.Context, all []Writes) error {
-	b := decisions.block()
+	b := decisions.block(0)
 	for _, w := range all {
 		for _, d := range w.Decisions {
 			b.uint32(uint32(w.Partition))
@@ -98,7 +102,7 @@ var rejected = newLayout("tg_rejected", "partition: UInt32", "position: Int64", 
 
 // WriteRejected stores the records that could not be read.
 func (s *Store) WriteRejected(ctx context.Context, all []Writes) error {
-	b := rejected.block()
+	b := rejected.block(0)
 	for _, w := range all {
 		for _, r := range w.Rejected {
 			b.uint32(uint32(w.Partition))
@@ -112,29 +116,27 @@ func (s *Store) WriteRejected(ctx context.Context, all []Writes) error {
 	return s.insert(ctx, b)
 }
 
-var identities = newLayout("wanted", "account id: String")
-
 // Entries implements ledger.Source.
 func (s *Store) Entries(ctx context.Context, ids []ledger.Identity, since int64) ([]ledger.Earlier, error) {
 	// The other columns are read only where the id matches.
 	return s.earlier(ctx, ids, `SELECT account, id, position, toUnixTimestamp64Nano(arrived), '' FROM tg_entries
-		PREWHERE id IN (SELECT id FROM wanted)
-		WHERE arrived > fromUnixTimestamp64Nano({since:Int64}) AND (account, id) IN wanted`, clickhouse.Named("since", max(since, -1)))
+		PREWHERE id IN $ids
+		WHERE arrived > fromUnixTimestamp64Nano({since:Int64}) AND account IN $accounts`, clickhouse.Named("since", max(since, -1)))
 }
 
 // Commands implements ledger.Source.
 func (s *Store) Commands(ctx context.Context, ids []ledger.Identity) ([]ledger.Earlier, error) {
-	return s.earlier(ctx, ids, "SELECT account, id, position, toUnixTimestamp64Nano(arrived), refusal FROM tg_commands WHERE (account, id) IN wanted")
+	return s.earlier(ctx, ids, "SELECT account, id, position, toUnixTimestamp64Nano(arrived), refusal FROM tg_commands WHERE account IN $accounts AND id IN $ids")
 }
 
 func (s *Store) earlier(ctx context.Context, ids []ledger.Identity, query string, args ...any) (found []ledger.Earlier, err error) {
-	keys := identities.block()
+	accounts, names := set{}, make(set, len(ids))
 	for _, id := range ids {
-		keys.text(id.Account, id.ID)
-		keys.end()
+		accounts.add(id.Account)
+		names.add(id.ID)
 	}
 	var e ledger.Earlier
-	err = s.lookUp(ctx, keys, query, args, []any{&e.Account, &e.ID, scanPosition(&e.Position), &e.Arrived, &e.Refusal}, func() error {
+	err = s.lookUp(ctx, query, map[string]set{"accounts": accounts, "ids": names}, args, []any{&e.Account, &e.ID, scanPosition(&e.Position), &e.Arrived, &e.Refusal}, func() error {
 		found = append(found, e)
 		return nil
 	})

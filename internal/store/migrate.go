@@ -98,8 +98,9 @@ func ddl(database string, options MigrateOptions, from int) ([]string, error) {
 			return "ReplicatedReplacingMergeTree('/clickhouse/tables/{uuid}/{shard}', '{replica}', " + version + ")"
 		},
 		// Without it, a power cut could keep a checkpoint and lose the rows before it.
+		// A new part is kept to one data file, so that it takes few syncs.
 		"durable": func() string {
-			return "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1"
+			return "fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 268435456"
 		},
 	}).ParseFS(migrations, "migrations/*.sql")
 	if err != nil {

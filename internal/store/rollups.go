@@ -29,7 +29,7 @@ func (b *block) rollupKey(key rollup.Key) {
 
 // WriteRollups stores rollup rows. It is safe to repeat.
 func (s *Store) WriteRollups(ctx context.Context, rows []*rollup.Row) error {
-	b := rollups.block()
+	b := rollups.block(len(rows))
 	for _, r := range rows {
 		b.rollupKey(r.Key)
 		b.int64(r.Updated, int64(r.Position), r.Requests, r.InputTokens, r.CacheReadTokens, r.CacheWriteTokens, r.OutputTokens, r.Denied, r.Unpriced, r.Estimated)
@@ -42,11 +42,18 @@ func (s *Store) WriteRollups(ctx context.Context, rows []*rollup.Row) error {
 
 // LoadRollups fills in those of the rows that are stored, by their keys.
 func (s *Store) LoadRollups(ctx context.Context, rows []*rollup.Row) error {
-	keys, wanted := rollupKeys.block(), make(map[rollup.Key]*rollup.Row, len(rows))
+	if len(rows) == 0 {
+		return nil
+	}
+	keys, wanted := rollupKeys.block(len(rows)), make(map[rollup.Key]*rollup.Row, len(rows))
 	for _, row := range rows {
 		wanted[row.Key] = row
 		keys.rollupKey(row.Key)
 		keys.end()
+	}
+	ctx, err := keys.external(ctx)
+	if err != nil {
+		return err
 	}
 	var (
 		r     rollup.Row
@@ -56,7 +63,7 @@ func (s *Store) LoadRollups(ctx context.Context, rows []*rollup.Row) error {
 		cost  string
 	)
 	// Without FINAL, which would read every column of the granules that it merges.
-	err := s.lookUp(ctx, keys, `SELECT toInt8(grain), toUInt32(start), account, key, user, model, endpoint, label_set,
+	err = s.each(ctx, `SELECT toInt8(grain), toUInt32(start), account, key, user, model, endpoint, label_set,
 			position, toUnixTimestamp64Nano(updated), `+strings.ReplaceAll(counts, " ", ", ")+`, unpriced, estimated,
 			CAST(other, 'Map(String, String)'), toString(cost)
 		FROM tg_rollups PREWHERE (grain, start, account, key, user, model, endpoint, label_set) IN wanted`, nil,

@@ -121,6 +121,8 @@ func (s *Store) insertSettings() clickhouse.Settings {
 		"max_partitions_per_insert_block": 0,
 		// No insert has two rows with one key, so there is nothing to merge.
 		"optimize_on_insert": 0,
+		// A new part is merged away too soon for its statistics to repay a tenth of the insert.
+		"materialize_statistics_on_insert": 0,
 	}
 	if s.replicated.Load() {
 		maps.Copy(settings, clickhouse.Settings{"insert_quorum": "auto", "insert_quorum_parallel": 0})

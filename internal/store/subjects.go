@@ -14,14 +14,11 @@ import (
 	"github.com/tallygate/tallygate/internal/wire"
 )
 
-const subjectKind = "kind: Enum8('policy' = -2, 'checkpoint' = -1, 'account' = 0, 'key' = 1, 'user' = 2, 'ip' = 3, 'origin' = 4)"
-
-var (
-	subjectKeys = newLayout("wanted", subjectKind, "account id: String")
-	subjects    = newLayout("tg_subjects", subjectKind, "account id state plan status: String",
-		"position idle due: Int64", "updated month_end: "+instant, "reasons: Array(String)",
-		"month_spend lifetime_spend credit_balance spent: "+decimal, "spend_limit: Nullable("+decimal+")", "payment_method: Bool")
-)
+var subjects = newLayout("tg_subjects",
+	"kind: Enum8('policy' = -2, 'checkpoint' = -1, 'account' = 0, 'key' = 1, 'user' = 2, 'ip' = 3, 'origin' = 4)",
+	"account id state plan status: String",
+	"position idle due: Int64", "updated month_end: "+instant, "reasons: Array(String)",
+	"month_spend lifetime_spend credit_balance spent: "+decimal, "spend_limit: Nullable("+decimal+")", "payment_method: Bool")
 
 func (b *block) subject(kind int8, row *ledger.SubjectRow) {
 	a := row.Account
@@ -43,7 +40,11 @@ func (b *block) subject(kind int8, row *ledger.SubjectRow) {
 // Commit stores the subjects, policies and checkpoints of a topic with this many
 // partitions, all or none. Everything else in the writes must be stored already.
 func (s *Store) Commit(ctx context.Context, all []Writes, partitions int) error {
-	b := subjects.block()
+	rows := 0
+	for _, w := range all {
+		rows += len(w.Subjects) + 1
+	}
+	b := subjects.block(rows)
 	for _, w := range all {
 		for i := range w.Subjects {
 			b.subject(int8(w.Subjects[i].Subject.Scope), &w.Subjects[i])
@@ -73,30 +74,28 @@ func (r *storedSubject) row() ledger.SubjectRow {
 
 // Subjects implements ledger.Source.
 func (s *Store) Subjects(ctx context.Context, ids []wire.Subject) (found []ledger.SubjectRow, err error) {
-	keys := subjectKeys.block()
+	kinds, accounts, names := set{}, set{}, set{}
 	for _, id := range ids {
-		keys.int8(int8(id.Scope))
-		keys.text(id.Account, id.ID)
-		keys.end()
+		kinds.add(id.Scope.String())
+		accounts.add(id.Account)
+		names.add(id.ID)
 	}
 	var r storedSubject
-	err = s.lookUp(ctx, keys, "SELECT "+subjectColumns+" FROM tg_subjects FINAL PREWHERE (kind, account, id) IN wanted", nil, r.dest(), func() error {
-		found = append(found, r.row())
-		return nil
-	})
+	err = s.lookUp(ctx, "SELECT "+subjectColumns+" FROM tg_subjects FINAL PREWHERE kind IN $kinds AND account IN $accounts AND id IN $ids",
+		map[string]set{"kinds": kinds, "accounts": accounts, "ids": names}, nil, r.dest(), func() error {
+			found = append(found, r.row())
+			return nil
+		})
 	return found, err
 }
 
 // Subject returns the stored state of one subject, with its Position, or nil if it has none.
-func (s *Store) Subject(ctx context.Context, id wire.Subject) (found *ledger.SubjectRow, err error) {
-	var r storedSubject
-	err = s.each(ctx, "SELECT "+subjectColumns+" FROM tg_subjects FINAL WHERE kind = {kind:String} AND account = {account:String} AND id = {id:String}",
-		[]any{clickhouse.Named("kind", id.Scope.String()), clickhouse.Named("account", id.Account), clickhouse.Named("id", id.ID)},
-		r.dest(), func() error {
-			found = new(r.row())
-			return nil
-		})
-	return found, err
+func (s *Store) Subject(ctx context.Context, id wire.Subject) (*ledger.SubjectRow, error) {
+	found, err := s.Subjects(ctx, []wire.Subject{id})
+	if err != nil || len(found) == 0 {
+		return nil, err
+	}
+	return &found[0], nil
 }
 
 // Snapshot returns a partition's subjects that are not idle at now, and for partition
