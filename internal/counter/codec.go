@@ -53,11 +53,14 @@ func (c *Counter) Write(w *pack.Writer) {
 // Read decodes what Write encoded.
 func Read(r *pack.Reader) Counter {
 	c := Counter{ID: policy.CounterID(r.Uint()), at: r.Int(), Used: r.Dec()}
-	end := c.at
-	c.slots = pack.List(r, func() slot {
-		end += r.Int()
-		return slot{end, r.Dec()}
-	})
+	if n, end := r.Len(), c.at; n > 0 {
+		// With room to spare, or the first check after each push would allocate.
+		c.slots = make([]slot, n, n+n/4+1)
+		for i := range c.slots {
+			end += r.Int()
+			c.slots[i] = slot{end, r.Dec()}
+		}
+	}
 	if !r.Bool() {
 		return c
 	}

@@ -124,6 +124,14 @@ func (c *Counter) Advance(l *policy.Limit, t Terms, now int64) {
 // At returns the end of a calendar limit's window, or the time to which a bucket has refilled.
 func (c *Counter) At() int64 { return c.at }
 
+// LastEnd returns the end of the newest slot, or zero.
+func (c *Counter) LastEnd() int64 {
+	if len(c.slots) == 0 {
+		return 0
+	}
+	return c.slots[len(c.slots)-1].end
+}
+
 func (c *Counter) turn(end int64) {
 	c.at, c.Used = end, fixed.Dec{}
 	for len(c.slots) > 0 && c.slots[0].end <= end {
@@ -246,7 +254,11 @@ func (c *Counter) addToSlot(end int64, amount fixed.Dec) {
 		c.slots[i-1].amount = c.slots[i-1].amount.Add(amount)
 		return
 	}
-	c.slots = slices.Insert(c.slots, i, slot{end, amount})
+	if i == len(c.slots) {
+		c.slots = append(c.slots, slot{end, amount})
+	} else {
+		c.slots = slices.Insert(c.slots, i, slot{end, amount})
+	}
 }
 
 func (c *Counter) take(l *policy.Limit, t Terms, amount fixed.Dec) {
@@ -296,7 +308,7 @@ func (c *Counter) Idle(l *policy.Limit) int64 {
 	var idle int64
 	switch {
 	case len(c.slots) > 0:
-		idle = c.slots[len(c.slots)-1].end
+		idle = c.LastEnd()
 	case c.Used.IsZero():
 	case l.Kind == policy.Calendar:
 		idle = c.at

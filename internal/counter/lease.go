@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/fixed"
-	"github.com/tallygate/tallygate/internal/policy"
 )
 
 // LeaseTTL is how long a node may admit against a lease without renewing it.
@@ -75,7 +74,7 @@ func (c *Counter) Return(node uint64) {
 // Grant raises a node's lease toward want, and renews it. If the room that other
 // nodes have not leased is less than need, it recalls their leases instead.
 // The lease is reclaimed grace after it expires.
-func (c *Counter) Grant(l *policy.Limit, node uint64, t Terms, need, want fixed.Dec, now int64, grace time.Duration) {
+func (c *Counter) Grant(node uint64, t Terms, need, want fixed.Dec, now int64, grace time.Duration) {
 	x := c.more()
 	var own fixed.Dec
 	holders := uint64(1)
@@ -87,7 +86,7 @@ func (c *Counter) Grant(l *policy.Limit, node uint64, t Terms, need, want fixed.
 		}
 	}
 	need = atLeastSome(need)
-	open := c.Unleased(t).Add(own).Sub(c.usedAhead(l, now))
+	open := c.Unleased(t).Add(own)
 	if open.Less(need) {
 		for i := range x.leases {
 			x.leases[i].Recalled = x.leases[i].Node != node || x.leases[i].Recalled
@@ -109,19 +108,4 @@ func (c *Counter) Grant(l *policy.Limit, node uint64, t Terms, need, want fixed.
 	lease.Expires = max(lease.Expires, now+int64(LeaseTTL))
 	lease.reclaim = lease.Expires + int64(grace)
 	x.dueBy(lease.reclaim)
-}
-
-// usedAhead is how far the use in a window that is about to begin exceeds that in
-// the current one. A node whose clock is ahead is already spending its leases there.
-func (c *Counter) usedAhead(l *policy.Limit, now int64) (excess fixed.Dec) {
-	if l.Kind != policy.Calendar {
-		return excess
-	}
-	last := l.Calendar.End(now + int64(MaxSkew))
-	for _, s := range c.slots {
-		if s.end <= last {
-			excess = fixed.Max(excess, s.amount.Sub(c.Used))
-		}
-	}
-	return excess
 }

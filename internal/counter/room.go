@@ -28,7 +28,10 @@ func atLeastSome(need fixed.Dec) fixed.Dec {
 
 // Fits reports whether l admits a call that needs so much.
 func (c *Counter) Fits(l *policy.Limit, t Terms, need fixed.Dec) bool {
-	return !t.refusing(l).Burst.Less(c.Committed().Add(atLeastSome(need)))
+	if !l.RefuseAt.IsZero() {
+		t = t.refusing(l)
+	}
+	return !t.Burst.Less(c.Committed().Add(atLeastSome(need)))
 }
 
 // Spare is what could be used before l refuses.

@@ -161,7 +161,7 @@ func (f *Fold) lease(request *wire.Lease) {
 	for _, l := range caller.Plan.Limits {
 		if l.Counter == policy.CounterID(request.Counter) && l.Strict && l.Scope == t.id.Scope {
 			count := t.state.Counter(l.Counter)
-			count.Grant(l, node, caller.Advance(l, count, in.Arrived), request.Need, request.Want, in.Arrived, f.policy.HoldTTL)
+			count.Grant(node, caller.Advance(l, count, in.Arrived), request.Need, request.Want, in.Arrived, f.policy.HoldTTL)
 		}
 	}
 }

@@ -131,8 +131,9 @@ func (n *Node) forget() {
 	if n.books == 0 {
 		return
 	}
-	n.each(func(_ map[subjectHash]*entry, _ subjectHash, e *entry) {
+	n.filter(func(e *entry) bool {
 		e.state, e.pending, e.through = subject.State{}, nil, wire.NoPosition
+		return true
 	})
 	n.snapshots.Clear()
 	n.setPolicy(policy.Empty())

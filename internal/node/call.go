@@ -39,8 +39,29 @@ func (c *call) begin(n *Node, e *schema.Event, now int64) {
 		c.entries[wire.ScopeKey] = c.shard.entry(key, wire.ScopeKey)
 	}
 	c.entries[wire.ScopeAccount] = c.shard.entry(c.account, wire.ScopeAccount)
+	c.shard.preload(c.entries[wire.ScopeAccount], c.entries[wire.ScopeKey])
 	c.now = n.pastEdge(c.rules, now)
 	c.identify()
+}
+
+// preload reads what a check is about to need. Among many keys each of these reads
+// misses the processor's cache. Side by side the misses overlap, where the check
+// would wait for them one after another.
+func (s *shard) preload(account, key *entry) {
+	var sum int64
+	for i := range account.state.Counters {
+		sum += account.state.Counters[i].At()
+	}
+	if key != nil {
+		if key.tally >= s.firstTally {
+			t := &s.tallies[key.tally-s.firstTally]
+			sum += t.at + int64(len(t.user)+len(t.ip)+len(t.reason))
+		}
+		for i := range key.state.Counters {
+			sum += key.state.Counters[i].LastEnd()
+		}
+	}
+	s.preloaded = sum
 }
 
 // identify sets the caller from the entries.
@@ -72,10 +93,10 @@ func (c *call) unlockShared() {
 }
 
 func (s *shard) entry(hash subjectHash, scope wire.Scope) *entry {
-	e := s.entries[hash]
+	e := s.entries.get(hash)
 	if e == nil {
 		e = &entry{through: wire.NoPosition, scope: scope}
-		s.entries[hash] = e
+		s.entries.add(hash, e)
 	}
 	return e
 }
@@ -124,10 +145,10 @@ func (c *call) sharedEntry(e *schema.Event, scope wire.Scope) *entry {
 // sharedEntry returns an address's or origin's entry, or nil if there is no room for it.
 func (n *Node) sharedEntry(scope wire.Scope, name string) *entry {
 	hash := hashWithin(noAccount, scope, name)
-	e := n.shared.entries[hash]
+	e := n.shared.entries.get(hash)
 	if e == nil && (n.shared.count[scope] < n.maxShared || isOverflow(name)) {
 		e = &entry{through: wire.NoPosition, scope: scope}
-		n.shared.entries[hash] = e
+		n.shared.entries.add(hash, e)
 		n.shared.count[scope]++
 	}
 	return e

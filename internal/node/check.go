@@ -116,13 +116,21 @@ func (c *checking) weigh(check *schema.Check) {
 		if !selection.Applies(l, e) || l.Kind == policy.Held {
 			continue
 		}
-		it := item{limit: l}
-		if l.Kind == policy.Size {
+		var counted *entry
+		if l.Kind != policy.Size {
+			if counted = c.entry(e, l.Scope); counted == nil {
+				continue
+			}
+		}
+		// Filled in place: copying an item costs as much as weighing it.
+		items = append(items, item{})
+		it := &items[len(items)-1]
+		if it.limit, it.entry = l, counted; l.Kind == policy.Size {
 			it.terms.Max, it.need = c.caller.Max(l, l.Max, c.now), fixed.Int(check.Sizes[l.Meter.Name])
 			it.refuses = it.terms.Max.Less(it.need)
-		} else if it.entry = c.entry(e, l.Scope); it.entry != nil {
-			if it.count = it.entry.state.Find(l.Counter); it.count == nil {
-				it.count = addCounter(it.entry, l, items)
+		} else {
+			if it.count = counted.state.Find(l.Counter); it.count == nil {
+				addCounter(counted, l, items)
 			}
 			it.terms = c.caller.Advance(l, it.count, c.now)
 			it.need = c.caller.Amount(l, e.Model, &e.Usage, c.cost, c.now)
@@ -131,26 +139,22 @@ func (c *checking) weigh(check *schema.Check) {
 			} else if estimated {
 				it.need = it.need.Add(c.caller.Amount(l, e.Model, &check.Estimate, c.estimateCost, c.now))
 			}
-			it.refuses = !it.count.Fits(l, it.terms, it.need) && c.binds(&it) && (!failOpen || l.Strict)
-		} else {
-			continue
+			it.refuses = !it.count.Fits(l, it.terms, it.need) && c.binds(it) && (!failOpen || l.Strict)
 		}
 		c.refused = c.refused || it.refuses && !l.Shadow
-		items = append(items, it)
 	}
 	c.shard.items = items
 }
 
 // addCounter adds l's counter to an entry. That moves its other counters, so the
 // items that point to them are set again.
-func addCounter(e *entry, l *policy.Limit, items []item) *counter.Counter {
-	count := e.state.Counter(l.Counter)
+func addCounter(e *entry, l *policy.Limit, items []item) {
+	e.state.Counter(l.Counter)
 	for i := range items {
 		if items[i].entry == e {
 			items[i].count = e.state.Find(items[i].limit.Counter)
 		}
 	}
-	return count
 }
 
 // binds reports whether a limit has the callers that it needs to refuse any.
@@ -227,11 +231,15 @@ func (c *checking) admitToTally() {
 		if it.count == nil || it.need.IsZero() {
 			continue
 		}
-		change := subject.Change{Limit: it.limit, Stamp: wire.Stamp{Node: c.node.id}, At: c.now, Used: it.need, Admitted: true}
-		if it.limit.MinKeys > 0 {
-			change.Key = subject.KeyHash(&c.event)
+		if l := it.limit; l.Strict || l.Shadow || l.MinKeys > 0 {
+			change := subject.Change{Limit: l, Stamp: wire.Stamp{Node: c.node.id}, At: c.now, Used: it.need, Admitted: true}
+			if l.MinKeys > 0 {
+				change.Key = subject.KeyHash(&c.event)
+			}
+			change.Apply(it.count, it.terms, c.now)
+		} else {
+			it.count.Add(l, it.terms, c.now, c.now, it.need) // all that Apply would do
 		}
-		change.Apply(it.count, it.terms, c.now)
 		it.count.NoteUnsent(it.need)
 	}
 	c.tallyCheck()

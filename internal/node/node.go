@@ -50,7 +50,7 @@ type Node struct {
 	shards [shardCount]shard
 	shared struct {
 		sync.Mutex
-		entries map[subjectHash]*entry
+		entries table
 		count   [wire.Scopes]int
 	}
 	sending struct {
@@ -58,6 +58,9 @@ type Node struct {
 		seq     uint64
 		emitted recentEvents
 	}
+
+	// walking lets one goroutine at a time remove entries.
+	walking sync.Mutex
 
 	// books is that of the last batch. Only Apply uses it.
 	books uint64
@@ -75,7 +78,7 @@ type rules struct {
 
 type shard struct {
 	sync.Mutex
-	entries map[subjectHash]*entry
+	entries table
 	// tallies has the checks that no record carries yet. The first has the serial
 	// number firstTally, and those before sealed are done with.
 	tallies    []tally
@@ -88,6 +91,8 @@ type shard struct {
 	dirty atomic.Bool
 	// items is scratch space for the check that holds the lock.
 	items []item
+	// preloaded keeps the compiler from dropping the reads that preload makes.
+	preloaded int64
 }
 
 // entry is one subject.
@@ -137,9 +142,10 @@ func New(id uint64, sink Sink, maxShared int) *Node {
 	n := &Node{id: id, sink: sink, maxShared: maxShared, work: make(chan struct{}, 1)}
 	for i := range n.shards {
 		s := &n.shards[i]
-		s.entries, s.leases, s.firstTally = map[subjectHash]*entry{}, map[leaseKey]*demand{}, 1
+		s.entries.resize(fewestCells)
+		s.leases, s.firstTally = map[leaseKey]*demand{}, 1
 	}
-	n.shared.entries = map[subjectHash]*entry{}
+	n.shared.entries.resize(fewestCells)
 	n.setPolicy(policy.Empty())
 	return n
 }

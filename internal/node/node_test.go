@@ -110,6 +110,23 @@ func TestAllowedCheckAllocatesNothing(t *testing.T) {
 	}
 }
 
+func TestCheckAfterAPushAllocatesNothing(t *testing.T) {
+	r := newRig(t, 10, `
+      - {name: minute, scope: key, kind: sliding, window: 1m, max: 100}`)
+	c := schema.Check{Account: "a", Key: "k"}
+	if err := r.Emit([]schema.Event{{Account: "a", Key: "k", Model: "m", Usage: schema.Usage{InputTokens: 1}}}, start); err != nil {
+		t.Fatal(err)
+	}
+	r.sync(start)
+	r.check(c, start)
+	r.sync(start)
+	now := start - int64(time.Second)
+	// The warm-up call joins the pushed slot, and the measured one needs another.
+	if n := testing.AllocsPerRun(1, func() { now += int64(time.Second); r.check(c, now) }); n != 0 {
+		t.Errorf("it made %v allocations", n)
+	}
+}
+
 func TestSweepFreesIdleKeysAndForgivesNone(t *testing.T) {
 	r := newRig(t, 10, `
       - {name: minute, scope: key, kind: sliding, window: 1m, max: 1, alerts: []}
@@ -209,5 +226,19 @@ func TestCountsStayExactUnderConcurrentUse(t *testing.T) {
 	got := fmt.Sprint(allowed.Load(), limits[1].Used, limits[0].Held, limits[0].Used)
 	if want := fmt.Sprint(1500, 1500, 0, float64(spent.Load())/100); got != want {
 		t.Errorf("allowed, counted, held, spent: got %s; want %s", got, want)
+	}
+}
+
+func TestCheckFindsABadByteAnywhereInAName(t *testing.T) {
+	r := newRig(t, 1, threeLimits)
+	for at := range 19 {
+		for b := range 256 {
+			name := []byte("nineteen bytes long")
+			name[at] = byte(b)
+			_, err := r.Check(&schema.Check{Account: "a", Key: string(name)}, start, false, new(schema.Verdict))
+			if bad := b < ' ' || b >= 0x80; bad != (err != nil) {
+				t.Fatalf("%q: got %v", name, err)
+			}
+		}
 	}
 }

@@ -29,38 +29,38 @@ func (n *Node) Sweep(now int64) (subjects int) {
 	for partition, position := range n.snapshots.Range {
 		snapshots[partition.(uint16)] = position.(wire.Position)
 	}
-	n.each(func(entries map[subjectHash]*entry, hash subjectHash, e *entry) {
+	return n.filter(func(e *entry) bool {
 		if snapshot, ok := snapshots[e.partition]; ok && e.through != wire.NoPosition && e.through < snapshot {
 			e.rebase(n.id, subject.State{}, subject.NewCaller(p, nil, nil), &push{e.partition, snapshot, 0, nil, now})
 		}
 		e.compact(p, now)
 		if e.open > 0 || len(e.pending) > 0 || e.leased > 0 || e.state.Idle(p) > now || e.state.Standing != nil && e.touched > now-keepEmptied {
-			subjects++
-			return
+			return true
 		}
-		if delete(entries, hash); e.scope.Shared() {
+		if e.scope.Shared() {
 			n.shared.count[e.scope]--
 		}
+		return false
 	})
-	return subjects
 }
 
-// each visits every entry under its lock, which it lets go of now and then.
-func (n *Node) each(visit func(map[subjectHash]*entry, subjectHash, *entry)) {
-	walk := func(lock sync.Locker, entries map[subjectHash]*entry) {
+// filter calls keep for every entry, under its lock, which it lets go of now and
+// then. It removes those that keep rejects, and returns how many remain.
+func (n *Node) filter(keep func(*entry) bool) (kept int) {
+	n.walking.Lock()
+	defer n.walking.Unlock()
+	walk := func(lock sync.Locker, entries *table) {
 		lock.Lock()
 		defer lock.Unlock()
-		visited := 0
-		for hash, e := range entries {
-			visit(entries, hash, e)
-			if visited++; visited%256 == 0 {
-				lock.Unlock()
-				lock.Lock()
-			}
-		}
+		entries.filter(keep, func() {
+			lock.Unlock()
+			lock.Lock()
+		})
+		kept += entries.count
 	}
 	for i := range n.shards {
-		walk(&n.shards[i], n.shards[i].entries)
+		walk(&n.shards[i], &n.shards[i].entries)
 	}
-	walk(&n.shared, n.shared.entries)
+	walk(&n.shared, &n.shared.entries)
+	return kept
 }

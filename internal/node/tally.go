@@ -14,7 +14,6 @@ import (
 // the rules, so no calendar window or rollup can tell the difference; a sliding
 // window or a bucket frees their room late by at most the time between flushes.
 type tally struct {
-	names
 	requests int64
 	at       int64
 	// spanEnd is the time from which checks need another tally.
@@ -22,6 +21,7 @@ type tally struct {
 	// previous is the serial number of the leaf's tally before this one.
 	previous uint64
 	entries  [wire.Scopes]*entry
+	names
 }
 
 type names struct {
@@ -29,6 +29,12 @@ type names struct {
 	// reason is set on refusals.
 	reason string
 	shadow bool
+}
+
+// same compares the names of two tallies that have the same entries, which stand for an account and its key.
+func (n *names) same(m *names) bool {
+	return n.model == m.model && n.endpoint == m.endpoint && n.user == m.user && n.actor == m.actor &&
+		n.ip == m.ip && n.origin == m.origin && n.reason == m.reason && n.shadow == m.shadow && (n.account != "" || n.key == m.key)
 }
 
 // searchDepth bounds the search for a tally to join. Past it, a check starts another.
@@ -44,14 +50,14 @@ func (c *call) add(leaf *entry, key *names, requests int64) {
 			break
 		}
 		t := &s.tallies[serial-s.firstTally]
-		if c.now < t.spanEnd && c.now >= t.spanEnd-c.rules.span && t.entries == c.entries && t.names == *key {
+		if c.now < t.spanEnd && c.now >= t.spanEnd-c.rules.span && t.entries == c.entries && t.same(key) {
 			t.requests, t.at = t.requests+requests, max(t.at, c.now)
 			return
 		}
 		serial = t.previous
 	}
 	spanEnd := c.now - c.now%c.rules.span + c.rules.span
-	s.tallies = append(s.tallies, tally{*key, requests, c.now, spanEnd, leaf.tally, c.entries})
+	s.tallies = append(s.tallies, tally{requests, c.now, spanEnd, leaf.tally, c.entries, *key})
 	leaf.tally = s.firstTally + uint64(len(s.tallies)-1)
 	for _, e := range c.entries {
 		if e != nil {
@@ -71,13 +77,14 @@ func (c *call) leaf() *entry {
 	return c.entries[wire.ScopeAccount]
 }
 
-func (c *checking) names() names {
-	e := &c.event
-	return names{account: e.Account, key: e.Key, user: e.User, model: e.Model, endpoint: e.Endpoint, actor: e.Actor}
+func (n *names) set(e *schema.Event) {
+	n.account, n.key, n.user, n.model, n.endpoint, n.actor = e.Account, e.Key, e.User, e.Model, e.Endpoint, e.Actor
 }
 
 func (c *checking) tallyCheck() {
-	key, leaf := c.names(), c.leaf()
+	var key names
+	key.set(&c.event)
+	leaf := c.leaf()
 	// An address or origin that no limit counts would only split the tally.
 	if ip := c.entries[wire.ScopeIP]; ip != nil {
 		if key.ip = c.event.IP; key.account == "" {
@@ -91,7 +98,7 @@ func (c *checking) tallyCheck() {
 		return
 	}
 	c.add(leaf, &key, c.event.Usage.Requests)
-	for _, e := range c.entries {
+	for _, e := range &c.entries {
 		if e != nil {
 			e.touched = c.now
 		}
@@ -99,8 +106,8 @@ func (c *checking) tallyCheck() {
 }
 
 func (c *checking) tallyDenial(reason string, shadow bool) {
-	key := c.names()
-	key.reason, key.shadow = reason, shadow
+	key := names{reason: reason, shadow: shadow}
+	key.set(&c.event)
 	if c.entries[wire.ScopeOrigin] != nil {
 		key.origin = c.event.Origin // for the audit
 	}
@@ -159,7 +166,7 @@ func (n *Node) seal(s *shard, now int64) (sealed int, complete bool) {
 	for s.sealed < end && n.sealOne(s, &s.tallies[s.sealed], out, now) == nil {
 		if s.sealed++; s.sealed%sealChunk == 0 {
 			s.Unlock()
-			s.Lock() //nolint:staticcheck // waiting checks get their turn
+			s.Lock() // waiting checks get their turn
 		}
 	}
 	sealed = s.sealed

@@ -45,6 +45,8 @@ type fleet struct {
 	now   time.Time
 	nodes []*member
 	ids   uint64
+	// senderTime gives records their node's time, as Kafka does by default, and not the broker's.
+	senderTime bool
 
 	log   []ledger.Input
 	fold  *ledger.Fold
@@ -113,6 +115,10 @@ func (f *fleet) run(stretch []ledger.Input) {
 // deliver folds up to most of a node's next records.
 func (f *fleet) deliver(m *member, most int) {
 	end := min(m.delivered+most, len(m.spool.Records))
+	if f.senderTime {
+		f.wait(m.skew)
+		defer f.wait(-m.skew)
+	}
 	f.append(m.spool.Records[m.delivered:end]...)
 	m.delivered = end
 }

@@ -2,6 +2,9 @@ package simulate_test
 
 import (
 	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -136,29 +139,22 @@ func TestLeaseOfASilentNodeIsReclaimed(t *testing.T) {
 }
 
 func TestLeaseRenewedAfterAnOutageIsNotSpentTwice(t *testing.T) {
-	f, m := solo(t, "name: cap, kind: concurrent, max: 100, strict: true")
-	f.expect(m, plain, "")
-	for range 3 { // the first of these asks for more
-		f.settle(m, f.check(m, plain), 0)
-	}
-	f.wait(time.Minute)
-	m.Sweep(f.clock(m))
-	m.Flush(f.clock(m)) // gives the idle lease back
-	f.wait(11 * time.Minute)
-	m.Sweep(f.clock(m))
-	for m.delivered < len(m.spool.Records) {
-		f.deliver(m, 1)
+	admittedAfter := func(outage time.Duration) int {
+		f, m := solo(t, "name: cap, kind: concurrent, max: 100, strict: true")
+		f.expect(m, plain, "")
+		for range 3 { // the first asks for more, and the others draw after that request
+			f.settle(m, f.check(m, plain), 0)
+		}
+		f.wait(outage)
+		same(t, "reason", f.check(m, plain).Reason, reply.ReasonLeasePending)
+		m.Sweep(f.clock(m))
+		f.deliver(m, 2) // the first check and the request
 		f.push()
-		for _, b := range m.inbox {
-			f.apply(m, b)
-		}
-		m.inbox = nil
-		if f.check(m, plain).Allowed {
-			same(t, "the return is in the log before the node admits again", m.delivered > 10, true)
-			return
-		}
+		f.apply(m, m.inbox[0])
+		return f.drainAlone(m, plain)
 	}
-	t.Error("no new lease came")
+	// After the longer one, the sweep compacts what is pending.
+	same(t, "admitted", admittedAfter(counter.LeaseTTL+time.Second), admittedAfter(time.Second))
 }
 
 func TestLoweredLimitIsOvershotOnlyByUnwarnedLeases(t *testing.T) {
@@ -192,34 +188,30 @@ func TestWarnedKeyCanSpendItsShareOfAStrictLimit(t *testing.T) {
 }
 
 func TestSkewedClocksDoNotOverfillAWindow(t *testing.T) {
-	for _, skew := range []time.Duration{-counter.MaxSkew, -time.Second, time.Second, counter.MaxSkew} {
-		f := newFleet(t, 2, "name: cap, kind: calendar, window: 1m, max: 100, strict: true")
-		f.nodes[1].skew = skew
-		f.wait(time.Minute - 6*time.Second)
-		admitted := 0
-		for range 1200 {
-			for i, m := range f.nodes {
-				// The first node is light until the edge, so the second has room to spend.
-				if (i == 1 || f.now.Sub(presetStart) >= time.Minute) && f.now.Sub(presetStart) > time.Minute-skew.Abs()/2 && f.check(m, plain).Allowed {
-					admitted++
-				}
-			}
-			for range 5 {
-				if f.now.Sub(presetStart) >= time.Minute-skew && skew > 0 && f.check(f.nodes[1], plain).Allowed {
-					admitted++
-				}
-			}
-			f.sync()
-			f.wait(10 * time.Millisecond)
+	for seed := range uint64(6) {
+		r := rand.New(rand.NewPCG(seed, 9))
+		f := newFleet(t, 3, "name: cap, kind: calendar, window: 10s, max: 30, strict: true")
+		f.senderTime = seed%2 == 0
+		earliest := -time.Duration(r.Int64N(int64(counter.MaxSkew)))
+		for _, m := range f.nodes {
+			m.skew = earliest + pick(r, 0, time.Second, counter.MaxSkew)
 		}
-		f.save()
-		perMinute := map[int64]int64{}
+		// Traffic pauses now and then, so that a window has room left as it ends.
+		for burst := range 30 {
+			f.wait(time.Duration(burst%2) * 9 * time.Second)
+			for range 400 {
+				f.wait(5 * time.Millisecond)
+				if f.stumble(r); r.IntN(2) == 0 {
+					f.check(pick(r, f.nodes...), plain)
+				}
+			}
+		}
+		f.heal()
+		perWindow := map[int64]int64{}
 		for _, e := range f.books.entries {
-			perMinute[(e.Time-presetStart.UnixNano())/int64(time.Minute)] += e.Usage.Requests
+			perWindow[e.Time/int64(10*time.Second)] += e.Usage.Requests
 		}
-		if perMinute[0] > 100 || perMinute[1] != 100 || int64(admitted) != perMinute[0]+perMinute[1] {
-			t.Errorf("with a skew of %v, %d were admitted, by minute %v", skew, admitted, perMinute)
-		}
+		same(t, fmt.Sprint("the fullest window with seed ", seed), slices.Max(slices.Collect(maps.Values(perWindow))), 30)
 	}
 }
 

@@ -25,6 +25,11 @@ func NewCaller(p *policy.Policy, account, key *Standing) Caller {
 
 // Advance brings l's counter to now, and returns the terms in force.
 func (c *Caller) Advance(l *policy.Limit, count *counter.Counter, now int64) counter.Terms {
+	if l.Growth == nil && l.Kind != policy.Credit && c.ordinary() {
+		terms := counter.TermsAt(l, l.Max)
+		count.Advance(l, terms, now)
+		return terms
+	}
 	most := l.Max
 	if l.Growth != nil {
 		most = count.Grown(l, now)
@@ -45,7 +50,7 @@ func (c *Caller) Max(l *policy.Limit, most fixed.Dec, now int64) fixed.Dec {
 	if l.Kind == policy.Credit {
 		return c.credit()
 	}
-	if c.Key == nil && (c.Account == nil || c.Account.Overrides == nil && c.Account.OwnLimit == nil) {
+	if c.ordinary() {
 		return most
 	}
 	if own, ok := c.override(l, now); ok {
@@ -62,6 +67,11 @@ func (c *Caller) Max(l *policy.Limit, most fixed.Dec, now int64) fixed.Dec {
 		most = most.Mul(l.Warned)
 	}
 	return most
+}
+
+// ordinary reports whether the caller has nothing that could change its plan's figures.
+func (c *Caller) ordinary() bool {
+	return c.Key == nil && (c.Account == nil || len(c.Account.Overrides) == 0 && c.Account.OwnLimit == nil)
 }
 
 // credit is the maximum of a credit limit: the balance, unless a payment method backs the account.

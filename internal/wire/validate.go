@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -66,6 +67,10 @@ func prepare(e *schema.Event, now time.Time) error {
 
 // CheckNames checks the length and characters of each of e's names.
 func CheckNames(e *schema.Event) error {
+	if isPlain(e.ID) && isPlain(e.Account) && isPlain(e.Key) && isPlain(e.User) && isPlain(e.Model) &&
+		isPlain(e.Endpoint) && isPlain(e.Actor) && isPlain(e.IP) && isPlain(e.Origin) && isPlain(e.Admission) {
+		return nil
+	}
 	fields := [...]string{"id", "account", "key", "user", "model", "endpoint", "actor", "ip", "origin", "admission"}
 	for i, name := range [...]string{e.ID, e.Account, e.Key, e.User, e.Model, e.Endpoint, e.Actor, e.IP, e.Origin, e.Admission} {
 		if name == "" {
@@ -76,6 +81,23 @@ func CheckNames(e *schema.Event) error {
 		}
 	}
 	return nil
+}
+
+// isPlain reports whether a name is valid and all ASCII, as nearly every one is.
+func isPlain(name string) bool { return name == "" || len(name) <= MaxName && isPlainText(name) }
+
+func isPlainText(s string) bool {
+	// A byte's top bit is set if it is not ASCII, or after the subtraction if it is below a space.
+	const eachByte = 0x0101010101010101
+	var seen uint64
+	for ; len(s) >= 8; s = s[8:] {
+		word := binary.LittleEndian.Uint64([]byte(s[:8]))
+		seen |= word | (word - ' '*eachByte)
+	}
+	for i := range len(s) {
+		seen |= uint64(s[i] | (s[i] - ' '))
+	}
+	return seen&(0x80*eachByte) == 0
 }
 
 // CheckName checks the length and characters of one name.
