@@ -84,7 +84,7 @@ func (q *request) readForm(boundary string) error {
 	for seen := false; ; {
 		part, err := form.NextPart()
 		switch {
-		case err == io.EOF: //nolint:errorlint // a form that is cut short gives a wrapped EOF
+		case err == io.EOF: // not errors.Is: a form that is cut short gives a wrapped EOF
 			return nil
 		case err != nil:
 			return fmt.Errorf("reading the form: %w", err)
