@@ -32,6 +32,8 @@ type commands struct {
 	Account accountCmd `cmd:"" group:"Accounts" help:"Show or change an account."`
 	Quota   quotaCmd   `cmd:"" group:"Accounts" help:"Acquire, release and list held quotas."`
 
+	Usage usageCmd `cmd:"" group:"Reports" help:"Show usage and spend."`
+
 	Policy   policyCmd   `cmd:"" group:"Policy" help:"Check, apply and show policies."`
 	Prices   pricesCmd   `cmd:"" group:"Policy" help:"Convert price lists."`
 	Simulate simulateCmd `cmd:"" group:"Policy" help:"Show what a policy would decide, offline."`

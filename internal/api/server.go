@@ -66,6 +66,8 @@ func New(cfg Config) *Server {
 	s.handle("DELETE /v1/accounts/{id}/quotas/{quota}/{resource}", Emit, s.release)
 	s.handleForwardAuth()
 	if cfg.Books != nil {
+		s.handle("GET /v1/usage", Read, s.usage)
+		s.handle("GET /v1/decisions", Read, s.decisions)
 		s.handle("GET /v1/policy", Read, s.policy)
 		s.handle("PUT /v1/policy", Admin, s.applyPolicy)
 	}
