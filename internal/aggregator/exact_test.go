@@ -149,3 +149,19 @@ func expectRows(t *testing.T, books *store.Store, query string, want []string) {
 		t.Errorf("%.60s: %d rows, want %d\nhas   %q\nlacks %q", query, len(got), len(want), without(got, want), without(want, got))
 	}
 }
+
+func TestOwnerStartsAgainWhenAFormerOneStoresAhead(t *testing.T) {
+	t.Parallel()
+	h := newHistory(t, rand.New(rand.NewPCG(1, 0)), 1, 60)
+	books := openStore(t, testenv.ClickHouse(t))
+	stalled, owner := newOwner(t, books, 1), newOwner(t, books, 1)
+	must(t, stalled.foldIn(t, 0, h.log[0]))
+	must(t, stalled.take().run(t.Context()))
+	if err := owner.foldIn(t, 0, h.log[0]); !errors.Is(err, ledger.ErrAhead) {
+		t.Fatalf("got %v", err)
+	}
+	must(t, owner.take().run(t.Context()))
+	for query, want := range h.tables() {
+		expectRows(t, books, query, want)
+	}
+}

@@ -105,10 +105,19 @@ func (f *flush) steps() []func(context.Context) error {
 		func(ctx context.Context) error { return books.WriteCommands(ctx, f.writes) },
 		func(ctx context.Context) error { return books.WriteDecisions(ctx, f.writes) },
 		func(ctx context.Context) error { return books.WriteRejected(ctx, f.writes) },
+		f.writeReports,
 		func(ctx context.Context) error { return books.LoadRollups(ctx, missing) },
 		func(ctx context.Context) error { return books.WriteRollups(ctx, changed()) },
 		func(ctx context.Context) error { return books.Commit(ctx, f.writes, f.term.origin.Partitions) },
 	}
+}
+
+// writeReports tries once: nodes soon report again, and the books must not wait on this.
+func (f *flush) writeReports(ctx context.Context) error {
+	if err := f.term.cfg.Store.WriteReports(ctx, f.writes); err != nil && ctx.Err() == nil {
+		f.term.log.Warn().Err(err).Msg("the nodes' reports were not stored")
+	}
+	return nil
 }
 
 func (f *flush) run(ctx context.Context) error {

@@ -11,7 +11,7 @@ import (
 	"github.com/tallygate/tallygate/internal/wire"
 )
 
-var history = flag.Int("history", 1_000_000, "how many entries of each kind of id BenchmarkEntries stores")
+var history = flag.Int("history", 200_000, "how many entries of each kind of id BenchmarkEntries stores")
 
 // BenchmarkEntries times the lookup of new ids among stored ones of the same kind.
 func BenchmarkEntries(b *testing.B) {

@@ -7,6 +7,9 @@ import (
 	"strings"
 
 	"github.com/ClickHouse/clickhouse-go/v2"
+
+	"github.com/tallygate/tallygate/internal/ledger"
+	"github.com/tallygate/tallygate/internal/wire"
 )
 
 // Params are the bound values of a report's query. Each method binds a value, and
@@ -44,6 +47,19 @@ func (p Params) array(kind string, all []int64) string {
 		texts[i] = strconv.FormatInt(n, 10)
 	}
 	return p.bind("Array("+kind+")", "["+strings.Join(texts, ",")+"]")
+}
+
+// Checkpoint binds the checkpoints, and returns the position of the one that covers the
+// column account. A row at or below it was stored whole before they were read.
+func (p Params) Checkpoint(all []ledger.Checkpoint) string {
+	if len(all) == 0 {
+		return p.Int(int64(wire.NoPosition))
+	}
+	positions := make([]int64, len(all))
+	for i, c := range all {
+		positions[i] = int64(c.Position)
+	}
+	return p.Ints(positions) + "[kafkaMurmurHash(account) % " + p.Int(int64(len(all))) + " + 1]"
 }
 
 // Select runs a query, and calls row after it has scanned each result into dest.

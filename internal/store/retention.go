@@ -12,6 +12,7 @@ import (
 
 // Retention is how long rows are kept after they arrive. Zero means for ever.
 type Retention struct {
+	// Entries is for all but corrections and refunds, which statements list for ever.
 	Entries time.Duration
 	// Minutes is for minute rollups. The other grains are kept for ever.
 	Minutes time.Duration
@@ -88,7 +89,7 @@ func (s *Store) SetRetention(ctx context.Context, want Retention) error {
 		}
 		return nil
 	}
-	if err := set("tg_entries", "toDateTime(arrived) + toIntervalSecond(%d)", have.Entries, want.Entries); err != nil {
+	if err := set("tg_entries", "toDateTime(arrived) + toIntervalSecond(%d) DELETE WHERE kind NOT IN ('correction', 'refund')", have.Entries, want.Entries); err != nil {
 		return err
 	}
 	return set("tg_rollups", "toDateTime(updated) + toIntervalSecond(%d) DELETE WHERE grain = 'minute'", have.Minutes, want.Minutes)

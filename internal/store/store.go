@@ -16,6 +16,8 @@ import (
 
 	"github.com/ClickHouse/clickhouse-go/v2"
 	"github.com/ClickHouse/clickhouse-go/v2/lib/driver"
+
+	"github.com/tallygate/tallygate/internal/secreturl"
 )
 
 // Config says where the books are.
@@ -53,8 +55,9 @@ func Open(cfg Config) (*Store, error) {
 		}
 	}
 	options, err := clickhouse.ParseDSN(dsn)
-	if err != nil {
-		return nil, fmt.Errorf("the ClickHouse DSN is not of the form http://user:password@host:port/database: %w", err)
+	if err != nil || secreturl.Spills(dsn) {
+		// The driver's error can quote a part of the password.
+		return nil, errors.New("the ClickHouse DSN has a bad parameter, or is not of the form http://user:password@host:port/database: " + secreturl.Advice)
 	}
 	options.Auth.Database = cmp.Or(options.Auth.Database, "tallygate")
 	if !plainName.MatchString(options.Auth.Database) {

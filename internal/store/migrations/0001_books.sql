@@ -117,6 +117,20 @@ CREATE TABLE IF NOT EXISTS {{table "tg_rejected"}} (
 ORDER BY (partition, position)
 SETTINGS {{durable}};
 
+-- The last report of each enforcing node. cache_age_ms is -1 until its cache has loaded.
+CREATE TABLE IF NOT EXISTS {{table "tg_nodes"}} (
+    name String,
+    position Int64,
+    reported DateTime64(9, 'UTC'),
+    cache_age_ms Int64,
+    spool_records Int64,
+    spool_bytes Int64,
+    policy_version Int64,
+    stopped Bool
+) ENGINE = {{replacing "position"}}
+ORDER BY name
+TTL toDateTime(reported) + INTERVAL 7 DAY;
+
 -- Each subject's state, and each Kafka partition's checkpoint and policy, whose id is
 -- the partition's number. The table has one partition, so an insert is atomic.
 -- idle and due are Unix nanoseconds, and the largest Int64 means never.
@@ -182,6 +196,10 @@ FROM {{database}}.tg_commands FINAL;
 CREATE VIEW IF NOT EXISTS {{table "rejected"}} AS
 SELECT arrived, cause, key, value, partition, position
 FROM {{database}}.tg_rejected FINAL;
+
+CREATE VIEW IF NOT EXISTS {{table "nodes"}} AS
+SELECT name, reported, nullIf(n.cache_age_ms, -1) AS cache_age_ms, spool_records, spool_bytes, policy_version, stopped
+FROM {{database}}.tg_nodes AS n FINAL;
 
 -- A view and not a row, so that of several migrations at once exactly one names the books.
 CREATE VIEW IF NOT EXISTS {{table "tg_meta"}} AS
