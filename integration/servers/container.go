@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log"
 	"net/netip"
 	"os"
 	"strconv"
@@ -16,6 +17,7 @@ import (
 	"github.com/moby/moby/api/types/network"
 	"github.com/moby/moby/client"
 	"github.com/testcontainers/testcontainers-go"
+	tclog "github.com/testcontainers/testcontainers-go/log"
 
 	"github.com/tallygate/tallygate/integration/servers/child"
 )
@@ -31,6 +33,7 @@ var docker = sync.OnceValues(func() (cli *testcontainers.DockerClient, err error
 	if err := errors.Join(os.Setenv("TESTCONTAINERS_HOST_OVERRIDE", "127.0.0.1"), os.Setenv("TESTCONTAINERS_RYUK_DISABLED", "true")); err != nil {
 		return nil, err
 	}
+	tclog.SetDefault(log.New(io.Discard, "", 0)) // three lines at each start would bury the tests' own
 	defer func() {
 		if cause := recover(); cause != nil { // how testcontainers reports that there is no engine
 			err = fmt.Errorf("%v", cause)

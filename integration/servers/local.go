@@ -51,7 +51,7 @@ func (s *Stack) useLocalImages(ctx context.Context) error {
 	}
 	s.Kafka.inContainer(s.Kafka.port, testcontainers.ContainerRequest{
 		Image: kafka,
-		Cmd:   apachekafka.Command(java, p.kafkaJars, "/data", apachekafka.Settings("0.0.0.0", s.Kafka.port, containerControllerPort)),
+		Cmd:   apachekafka.Command(java, p.kafkaJars, "/data", s.kafkaSettings("0.0.0.0", containerControllerPort)),
 	}, nil)
 	s.ClickHouse.inContainer(8123, testcontainers.ContainerRequest{
 		Image: clickHouse,

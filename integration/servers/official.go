@@ -15,9 +15,8 @@ const (
 	natsImage       = "nats:2.15.3"
 )
 
-// Inside a container, Kafka listens on the port that it advertises, so that
-// address works from both sides. Its controller takes one below the range from
-// which the system picks.
+// Inside a container, Kafka listens on the port that is published for it. Its
+// controller takes one below the range from which the system picks.
 const containerControllerPort = 9093
 
 func (s *Stack) useOfficialImages() error {
@@ -25,7 +24,7 @@ func (s *Stack) useOfficialImages() error {
 		return err
 	}
 	kafkaEnv := map[string]string{}
-	for name, value := range apachekafka.Settings("0.0.0.0", s.Kafka.port, containerControllerPort) {
+	for name, value := range s.kafkaSettings("0.0.0.0", containerControllerPort) {
 		kafkaEnv["KAFKA_"+strings.ToUpper(strings.ReplaceAll(name, ".", "_"))] = value
 	}
 	s.Kafka.inContainer(s.Kafka.port, testcontainers.ContainerRequest{Image: kafkaImage, Env: kafkaEnv}, nil)

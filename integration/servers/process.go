@@ -54,7 +54,7 @@ func (s *Stack) useProcesses(ctx context.Context, dir string) error {
 		server.run = &process{child.Process{Args: args, Env: env, Log: data(server) + ".log", Ready: server.ready}, data(server)}
 	}
 	natsConfig := filepath.Join(dir, "nats.conf")
-	use(s.Kafka, apachekafka.Command("java", p.kafkaJars, data(s.Kafka), apachekafka.Settings("127.0.0.1", s.Kafka.port, controller[0])))
+	use(s.Kafka, apachekafka.Command("java", p.kafkaJars, data(s.Kafka), s.kafkaSettings("127.0.0.1", controller[0])))
 	use(s.ClickHouse, []string{p.chserve, "-data", data(s.ClickHouse), "-listen", s.ClickHouse.Addr()},
 		"CHDB_LIB_PATH="+p.engine, "CLICKHOUSE_PASSWORD="+s.password)
 	use(s.NATS, []string{p.natsServer, "-c", natsConfig})

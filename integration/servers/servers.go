@@ -17,6 +17,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tallygate/tallygate/integration/relay"
 	"github.com/tallygate/tallygate/integration/servers/apachekafka"
 	"github.com/tallygate/tallygate/integration/servers/child"
 	"github.com/tallygate/tallygate/internal/natsauth"
@@ -49,6 +50,9 @@ type Stack struct {
 // Server keeps its loopback address and its data across Stop, Kill and Start.
 // Its methods are not safe for concurrent use, apart from Addr.
 type Server struct {
+	// Relay stands in front of the server. The DSN and the URLs name it, and Kafka advertises it.
+	Relay *relay.Relay
+
 	name  string
 	port  int
 	ready func(context.Context) error
@@ -75,6 +79,13 @@ func Start(t testing.TB) *Stack {
 	s.Kafka = &Server{name: "Kafka", port: ports[0], ready: s.kafkaReady}
 	s.ClickHouse = &Server{name: "ClickHouse", port: ports[1], ready: s.clickHouseReady}
 	s.NATS = &Server{name: "NATS", port: ports[2], ready: s.natsReady}
+	all := []*Server{s.Kafka, s.ClickHouse, s.NATS}
+	for _, server := range all {
+		if server.Relay, err = relay.Start(server.port); err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(server.Relay.Close)
+	}
 
 	switch s.Mode {
 	case Official:
@@ -94,7 +105,7 @@ func Start(t testing.TB) *Stack {
 	}
 
 	var starting errgroup.Group
-	for _, server := range []*Server{s.Kafka, s.ClickHouse, s.NATS} {
+	for _, server := range all {
 		t.Cleanup(func() {
 			if err := server.named(server.run.remove(context.Background())); err != nil {
 				t.Error(err)
@@ -110,17 +121,23 @@ func Start(t testing.TB) *Stack {
 
 // ClickHouseDSN returns the HTTP address of a database, with all rights.
 func (s *Stack) ClickHouseDSN(database string) string {
-	return fmt.Sprintf("http://%s:%s@%s/%s", clickHouseUser, s.password, s.ClickHouse.Addr(), database)
+	return fmt.Sprintf("http://%s:%s@%s/%s", clickHouseUser, s.password, s.ClickHouse.Relay.Addr(), database)
 }
 
 // NATSURL returns the address of NATS for the user who has all rights.
 func (s *Stack) NATSURL() string {
-	return fmt.Sprintf("nats://%s:%s@%s", natsauth.User, s.password, s.NATS.Addr())
+	return fmt.Sprintf("nats://%s:%s@%s", natsauth.User, s.password, s.NATS.Relay.Addr())
 }
 
 // NATSNodeURL returns the address of NATS for the user who only reads.
 func (s *Stack) NATSNodeURL() string {
-	return fmt.Sprintf("nats://%s:%s@%s", natsauth.NodeUser, s.nodePassword, s.NATS.Addr())
+	return fmt.Sprintf("nats://%s:%s@%s", natsauth.NodeUser, s.nodePassword, s.NATS.Relay.Addr())
+}
+
+func (s *Stack) kafkaSettings(host string, controllerPort int) map[string]string {
+	settings := apachekafka.Settings(host, s.Kafka.port, controllerPort)
+	settings["advertised.listeners"] = "PLAINTEXT://" + s.Kafka.Relay.Addr()
+	return settings
 }
 
 func (s *Stack) natsConfig(host, dir string) string {
@@ -128,7 +145,7 @@ func (s *Stack) natsConfig(host, dir string) string {
 		host, s.NATS.port, dir, natsauth.Config(s.password, s.nodePassword))
 }
 
-// Addr returns the server's host:port.
+// Addr returns the server's own host:port.
 func (s *Server) Addr() string { return "127.0.0.1:" + strconv.Itoa(s.port) }
 
 // Start starts the server, unless it runs, and waits until it answers.

@@ -31,7 +31,7 @@ type Process struct {
 
 // Start starts the process, unless it runs, and waits until it is ready.
 func (p *Process) Start(ctx context.Context) error {
-	if p.running() {
+	if p.Running() {
 		return nil
 	}
 	log, err := os.OpenFile(p.Log, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
@@ -51,7 +51,7 @@ func (p *Process) Start(ctx context.Context) error {
 		_ = cmd.Wait() // the log says why
 		close(exited)
 	}()
-	if err := Await(ctx, p.Ready, p.running); err != nil {
+	if err := Await(ctx, p.Ready, p.Running); err != nil {
 		output, _ := os.ReadFile(p.Log)
 		return errors.Join(fmt.Errorf("%s: %w\n%s", filepath.Base(p.Args[0]), err, Tail(output)), p.Kill(ctx))
 	}
@@ -60,7 +60,7 @@ func (p *Process) Start(ctx context.Context) error {
 
 // Stop sends SIGTERM and waits for the exit. After 30 s, or when ctx ends, it kills.
 func (p *Process) Stop(ctx context.Context) error {
-	if !p.running() {
+	if !p.Running() {
 		return nil
 	}
 	_ = p.cmd.Process.Signal(syscall.SIGTERM) // fails only if it has just exited
@@ -74,7 +74,7 @@ func (p *Process) Stop(ctx context.Context) error {
 
 // Kill sends SIGKILL and waits for the exit.
 func (p *Process) Kill(context.Context) error {
-	if !p.running() {
+	if !p.Running() {
 		return nil
 	}
 	if err := p.cmd.Process.Kill(); err != nil && !errors.Is(err, os.ErrProcessDone) {
@@ -84,7 +84,11 @@ func (p *Process) Kill(context.Context) error {
 	return nil
 }
 
-func (p *Process) running() bool {
+// Signal sends a signal to the process, which must have been started.
+func (p *Process) Signal(signal os.Signal) error { return p.cmd.Process.Signal(signal) }
+
+// Running reports whether the process has been started and has not exited.
+func (p *Process) Running() bool {
 	select {
 	case <-p.exited:
 		return false
