@@ -10,6 +10,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/tallygate/tallygate/internal/wire"
 )
 
 // silence is how long a reading waits for a message before it asks the server why none came.
@@ -38,6 +40,8 @@ type reading struct {
 // snapshots is what has been read of one partition's snapshots.
 type snapshots struct {
 	finished bool
+	// through is the position of the last to finish.
+	through wire.Position
 	// next has the part to come of each that is under way. Two owners may overlap.
 	next map[uint64]int
 }
@@ -145,8 +149,9 @@ func (r *reading) apply(batch *Batch, header nats.Header, stored time.Time) {
 	batch.Drained = batch.Drained && r.whole
 	f.apply(batch)
 
-	if part, ok := parseSnapshotPart(header.Get(headerSnapshot)); ok && r.snapshots[partition].completes(part) && f.cfg.Forget != nil {
-		f.cfg.Forget(partition, through)
+	if part, ok := parseSnapshotPart(header.Get(headerSnapshot)); ok && r.snapshots[partition].completes(part) {
+		r.snapshots[partition].through = through
+		r.forget(partition)
 	}
 	if behind := header.Get(headerBehind); behind != "" {
 		ms, _ := strconv.ParseInt(behind, 10, 64)
@@ -158,6 +163,14 @@ func (r *reading) apply(batch *Batch, header nats.Header, stored time.Time) {
 	}
 	if r.whole {
 		f.advance(r.origin, partition, r.progress[partition:partition+1])
+	}
+}
+
+// forget waits for the whole feed: after partitions were added, a subject that is
+// missing from its old partition's snapshot may be in one that is still to come.
+func (r *reading) forget(partition int) {
+	if forget := r.follower.cfg.Forget; forget != nil && r.whole {
+		forget(partition, r.snapshots[partition].through)
 	}
 }
 
@@ -184,6 +197,9 @@ func (s *snapshots) completes(part snapshotPart) bool {
 func (r *reading) reachedEnd() {
 	if !r.whole && !slices.ContainsFunc(r.snapshots, func(s snapshots) bool { return !s.finished }) {
 		r.whole = true
+		for partition := range r.snapshots {
+			r.forget(partition)
+		}
 		r.trouble.report(nil)
 		r.follower.advance(r.origin, 0, r.progress)
 	}
