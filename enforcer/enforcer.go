@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,6 +24,7 @@ import (
 	"github.com/tallygate/tallygate/internal/feed"
 	"github.com/tallygate/tallygate/internal/node"
 	"github.com/tallygate/tallygate/internal/outbox"
+	"github.com/tallygate/tallygate/internal/wire"
 	"github.com/tallygate/tallygate/producer"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -37,6 +39,9 @@ type Config struct {
 	NATSOptions []nats.Option
 	// Stream is TALLYGATE by default.
 	Stream string
+	// Name is what the dashboard calls this node. The default is the host's name, so
+	// give each of several on one host its own.
+	Name string
 
 	// MaxAge is how long the cache may go without news before the node stops relying
 	// on it. It then refuses every check with 503, or allows them if FailOpen is set.
@@ -81,6 +86,11 @@ func New(cfg Config) (*Enforcer, error) {
 		return nil, errors.New("enforcer: Producer.SpoolDir and NATS are required")
 	}
 	cfg.LeaseWait = cmp.Or(cfg.LeaseWait, 2*time.Second)
+	host, _ := os.Hostname()
+	cfg.Name = cmp.Or(cfg.Name, host, "unnamed")
+	if err := wire.CheckName("Name", cfg.Name); err != nil {
+		return nil, fmt.Errorf("enforcer: %w", err)
+	}
 	box, err := outbox.Open(outbox.Config(cfg.Producer))
 	if err != nil {
 		return nil, err
@@ -97,6 +107,7 @@ func New(cfg Config) (*Enforcer, error) {
 	e.workers.Go(e.watchAge)
 	e.workers.Go(e.flushTallies)
 	e.workers.Go(e.sweep)
+	e.workers.Go(e.keepReporting)
 	return e, nil
 }
 
@@ -206,5 +217,10 @@ func (e *Enforcer) Close(ctx context.Context) error {
 	if !e.node.Retire(time.Now().UnixNano()) {
 		lost = fmt.Errorf("the last checks were not recorded: %w", producer.ErrSpoolFull)
 	}
-	return errors.Join(lost, e.outbox.Close(ctx))
+	err := e.outbox.Close(ctx)
+	if err == nil {
+		e.report(ctx, true)
+		e.outbox.Topic().Close()
+	}
+	return errors.Join(lost, err)
 }

@@ -126,6 +126,8 @@ func (f *Fold) apply(in *Input) {
 	switch {
 	case r.Kind == wire.KindPolicy:
 		f.setPolicy(r.Policy)
+	case r.Kind == wire.KindReport:
+		f.writes.Reports = append(f.writes.Reports, ReportRow{in.Position, in.Arrived, *r.Report})
 	case r.Kind == wire.KindCommand:
 		f.command(r.Command)
 	case r.Copy == nil && makesEntry(r.Kind):
@@ -186,7 +188,7 @@ func (f *Fold) setPolicy(record *wire.Policy) {
 // Buffered is the number of rows that the next TakeWrites would return.
 func (f *Fold) Buffered() int {
 	w := &f.writes
-	return len(w.Entries) + len(w.Commands) + len(w.Decisions) + len(w.Rejected) + len(f.unsaved)
+	return len(w.Entries) + len(w.Commands) + len(w.Decisions) + len(w.Rejected) + len(w.Reports) + len(f.unsaved)
 }
 
 // TakeWrites returns all that has changed since it was last called. The caller

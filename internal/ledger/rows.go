@@ -16,6 +16,7 @@ type Writes struct {
 	Commands  []CommandRow
 	Decisions []Decision
 	Rejected  []Rejected
+	Reports   []ReportRow
 
 	Subjects []SubjectRow
 	// Policy is set if the policy changed.
@@ -82,6 +83,13 @@ type Rejected struct {
 	Arrived    int64
 	Key, Value []byte
 	Cause      string
+}
+
+// ReportRow is a node's report.
+type ReportRow struct {
+	Position wire.Position
+	Arrived  int64
+	wire.Report
 }
 
 // SubjectRow is a subject's state after the record at Position.

@@ -95,6 +95,8 @@ func (d *Decoder) part(r *Record, key []byte) (err error) {
 		return decodePart(d, &r.Lease)
 	case KindWake:
 		return decodePart(d, &r.Wake)
+	case KindReport:
+		return decodePart(d, &r.Report)
 	}
 	return d.event(&r.Event)
 }
@@ -148,6 +150,10 @@ func (r *Record) check(arrived time.Time) error {
 		return CheckCommand(r.Command)
 	case r.Kind == KindLease && (r.Stamp.Node == 0 || r.Lease.Subject.Scope.Shared() || r.Lease.Need.Negative() || r.Lease.Want.Negative()):
 		return bad("lease", "is not from a node, for an account, key or user")
+	case r.Kind == KindReport && r.Report.Name == "":
+		return bad("report.name", "is required")
+	case r.Kind == KindReport:
+		return CheckName("report.name", r.Report.Name)
 	case !r.Kind.HasEvent():
 		return nil
 	}

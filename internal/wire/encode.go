@@ -38,6 +38,7 @@ func (r *Record) Append(b []byte) []byte {
 	b = appendPart(b, "policy", r.Policy)
 	b = appendPart(b, "lease", r.Lease)
 	b = appendPart(b, "wake", r.Wake)
+	b = appendPart(b, "report", r.Report)
 	return append(b, '}')
 }
 

@@ -94,9 +94,11 @@ const (
 	KindLease
 	// KindWake makes the fold look at a subject whose state changes with time alone.
 	KindWake
+	// KindReport is a node's word on its own health. It changes no subject.
+	KindReport
 )
 
-var kindNames = [...]string{"", "event", "check", "denial", "renew", "cancel", "correction", "command", "policy", "lease", "wake"}
+var kindNames = [...]string{"", "event", "check", "denial", "renew", "cancel", "correction", "command", "policy", "lease", "wake", "report"}
 
 func (k Kind) String() string { return kindNames[k] }
 
@@ -120,6 +122,7 @@ type Record struct {
 	Policy  *Policy
 	Lease   *Lease
 	Wake    *Subject
+	Report  *Report
 }
 
 // Hold is an estimate to hold against limits until it is settled or expires.
@@ -175,6 +178,19 @@ type Lease struct {
 	Want fixed.Dec `json:"want,omitzero"`
 }
 
+// Report is how a node is faring.
+type Report struct {
+	Name string `json:"name"`
+	// CacheAgeMS is nil if the cache has never been current.
+	CacheAgeMS   *int64 `json:"cache_age_ms,omitempty"`
+	SpoolRecords int64  `json:"spool_records,omitempty"`
+	SpoolBytes   int64  `json:"spool_bytes,omitempty"`
+	// Policy is the version in force at the node.
+	Policy int64 `json:"policy,omitempty"`
+	// Stopped marks the last report before a clean shutdown.
+	Stopped bool `json:"stopped,omitempty"`
+}
+
 // PartitionKey is the record's Kafka key. A policy has none.
 func (r *Record) PartitionKey() string {
 	switch {
@@ -187,6 +203,8 @@ func (r *Record) PartitionKey() string {
 		return r.Lease.Subject.PartitionKey()
 	case r.Kind == KindWake:
 		return r.Wake.PartitionKey()
+	case r.Kind == KindReport:
+		return "node:" + r.Report.Name
 	}
 	return r.Event.Account
 }

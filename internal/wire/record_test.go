@@ -35,7 +35,7 @@ func golden(t testing.TB) [][]byte {
 }
 
 func TestFormat1RoundTripsEveryKind(t *testing.T) {
-	keys := map[int]string{3: "ip:192.0.2.1", 10: "", 12: "origin:example.com"}
+	keys := map[int]string{3: "ip:192.0.2.1", 10: "", 12: "origin:example.com", 13: "node:web-1"}
 	kinds := map[Kind]bool{}
 	for i, line := range golden(t) {
 		r, err := decode(line)

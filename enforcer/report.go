@@ -1,0 +1,46 @@
+package enforcer
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/wire"
+)
+
+const (
+	reportEvery = 15 * time.Second
+	reportWait  = time.Second
+)
+
+// keepReporting tells the books how this node is, from when its cache loads. A node
+// whose cache does not load reports that.
+func (e *Enforcer) keepReporting() {
+	select {
+	case <-e.ready:
+	case <-time.After(reportEvery):
+	case <-e.running.Done():
+		return
+	}
+	for e.report(e.running, false); e.pause(reportEvery); {
+		e.report(e.running, false)
+	}
+}
+
+// report bypasses the spool: a report that cannot be sent now is of no use later, and
+// the silence is what tells of the outage.
+func (e *Enforcer) report(ctx context.Context, stopped bool) {
+	if e.outbox.Stats().Err != nil {
+		return
+	}
+	stats := e.Stats()
+	r := &wire.Report{Name: e.cfg.Name, SpoolRecords: stats.SpoolRecords, SpoolBytes: stats.SpoolBytes, Policy: stats.PolicyVersion, Stopped: stopped}
+	if stats.CacheAge != math.MaxInt64 {
+		r.CacheAgeMS = new(max(stats.CacheAge.Milliseconds(), 0))
+	}
+	ctx, cancel := context.WithTimeout(ctx, reportWait)
+	defer cancel()
+	if err := e.outbox.Topic().Send(ctx, &wire.Record{Kind: wire.KindReport, Report: r}); err != nil {
+		e.log.Debug().Err(err).Msg("the node's report was not sent")
+	}
+}
