@@ -21,13 +21,25 @@ type customer struct {
 var customers = []customer{
 	{"acme", "enterprise", "", 130, []string{"demo-large", "demo-large", "demo", "demo-embed"}},
 	{"search-co", "enterprise", "2500", 210, []string{"demo", "demo-embed", "demo-mini", "demo-large"}},
-	{"chat-app", "pro", "", 95, []string{"demo-large", "demo"}},
-	{"code-review", "pro", "250", 42, []string{"demo-large"}},
+	{"chat-app", "pro", "", 80, []string{"demo-large", "demo"}},
+	{"code-review", "pro", "400", 42, []string{"demo-large"}},
 	{"art-studio", "pro", "", 12, []string{"demo-image", "demo-mini"}},
 	{"research-lab", "pro", "100", 14, []string{"demo", "demo-large", "demo", "demo-preview"}},
 	{"support-bot", "pro", "", 70, []string{"demo-mini", "demo"}},
+	{latePayer, "pro", "", 25, []string{"demo"}},
 	{"side-project", "free", "", 2.2, []string{"demo"}},
 	{"student", "free", "", 4, []string{"demo-mini"}},
+}
+
+// busyCustomer picks a customer in proportion to its pace.
+func busyCustomer(rng *rand.Rand) (picked customer) {
+	total := 0.0
+	for _, c := range customers {
+		if total += c.pace; rng.Float64()*total < c.pace {
+			picked = c
+		}
+	}
+	return picked
 }
 
 // event returns the usage of some calls.

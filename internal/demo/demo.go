@@ -19,8 +19,9 @@ import (
 // Runaway is the account that spends its whole budget.
 const Runaway = "runaway-agent"
 
-// Start sets up the sample accounts with a month of history, then has one account
-// spend until it is suspended. Running it again adds only the hours that are new.
+// Start sets up the sample accounts with a month of history, gets some of them into
+// trouble, and has one spend until it is suspended.
+// Running it again adds only the hours that are new.
 func Start(ctx context.Context, c *client.Client, out io.Writer) error {
 	for _, customer := range customers {
 		if err := customer.enrol(ctx, c); err != nil {
@@ -38,6 +39,9 @@ func Start(ctx context.Context, c *client.Client, out io.Writer) error {
 		return err
 	}
 	fmt.Fprintf(out, "Sent %d sample events for %d accounts, over the last %d days.\n", count, len(customers), historyDays)
+	if err := stories(ctx, c); err != nil {
+		return err
+	}
 	return runAway(ctx, c, out)
 }
 
@@ -47,17 +51,7 @@ func (c customer) enrol(ctx context.Context, to *client.Client) error {
 		amount, _ := schema.ParseMoney(c.credits)
 		commands = append(commands, schema.Command{Type: schema.AddCredits, Amount: &amount})
 	}
-	for _, command := range commands {
-		command.ID = "demo-" + string(command.Type)
-		_, err := client.Post[schema.Account](ctx, to, client.AccountPath(c.account)+"/commands", command)
-		if failure, ok := errors.AsType[*client.Error](err); ok && failure.Status == http.StatusUnprocessableEntity {
-			continue // another policy has other plans
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return command(ctx, to, c.account, "", commands...)
 }
 
 // call checks a call and, if it is allowed, reports its usage.
@@ -103,12 +97,22 @@ func Live(ctx context.Context, c *client.Client) error {
 			return nil
 		case <-time.After(time.Duration(rng.ExpFloat64() * float64(400*time.Millisecond))):
 		}
-		event := customers[rng.IntN(len(customers))].event(rng, 1)
-		if rng.IntN(25) == 0 {
-			event.Account, event.Key = Runaway, "agent"
-		}
-		if _, err := call(ctx, c, event); err != nil && ctx.Err() == nil {
+		if err := liveCall(ctx, c, rng); err != nil && ctx.Err() == nil {
 			return err
 		}
 	}
+}
+
+func liveCall(ctx context.Context, c *client.Client, rng *rand.Rand) error {
+	event := busyCustomer(rng).event(rng, 1)
+	switch rng.IntN(100) {
+	case 0, 1, 2, 3:
+		event.Account, event.Key = Runaway, "agent"
+	case 4:
+		event.Account = fraudster
+	case 5:
+		return scrape(ctx, c, 2)
+	}
+	_, err := call(ctx, c, event)
+	return err
 }

@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/tallygate/tallygate/internal/client"
+	"github.com/tallygate/tallygate/internal/dashboard"
 	"github.com/tallygate/tallygate/internal/datadir"
 	"github.com/tallygate/tallygate/internal/demo"
 )
@@ -34,6 +36,13 @@ const sqlTour = `
     -d 'SELECT account, sum(requests) AS calls, sum(cost) AS dollars FROM tallygate.usage_month GROUP BY account ORDER BY dollars DESC FORMAT PrettyCompact'
 `
 
+const dashboardTour = `
+Open the dashboard. The link works for %d minutes, and "%s dashboard" prints another:
+
+  %s
+
+`
+
 // demo sends sample traffic to this process until ctx ends.
 func (u *Up) demo(ctx context.Context, url string, dir *datadir.Dir, servers *embeddedServers, log zerolog.Logger) {
 	self := &client.Client{URL: url, Token: u.Token[0]}
@@ -43,6 +52,7 @@ func (u *Up) demo(ctx context.Context, url string, dir *datadir.Dir, servers *em
 		if servers.clickhouse != nil {
 			_, _ = os.Stdout.WriteString(sqlTour)
 		}
+		fmt.Printf(dashboardTour, dashboard.LinkLife/time.Minute, os.Args[0], dashboard.Link(url, u.Token[0], time.Now()))
 		err = demo.Live(ctx, self)
 	}
 	if err != nil && ctx.Err() == nil {

@@ -1,9 +1,11 @@
 package role
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/api"
 	"github.com/tallygate/tallygate/internal/connect"
+	"github.com/tallygate/tallygate/internal/dashboard"
 	"github.com/tallygate/tallygate/internal/keyfile"
 	"github.com/tallygate/tallygate/producer"
 )
@@ -23,6 +26,7 @@ type Enforcing struct {
 	Kafka connect.Kafka `embed:"" group:"Kafka"`
 	NATS  connect.NATS  `embed:"" group:"NATS"`
 
+	NodeName     string        `placeholder:"NAME" group:"Enforcing" help:"What the dashboard calls this node (default: the host's name and the port)."`
 	SpoolBytes   int64         `default:"1073741824" group:"Enforcing" help:"Most bytes to keep on disk while Kafka is down."`
 	MaxAge       time.Duration `group:"Enforcing" help:"Age at which the cache is no longer relied on (default: never)."`
 	FailOpen     bool          `group:"Enforcing" help:"Allow checks, rather than refuse them, while the cache is too old or not loaded."`
@@ -31,7 +35,7 @@ type Enforcing struct {
 }
 
 // enforce runs use with an enforcer, and then drains that.
-func (f *Enforcing) enforce(log zerolog.Logger, use func(*enforcer.Enforcer) error) error {
+func (f *Enforcing) enforce(listener net.Listener, log zerolog.Logger, use func(*enforcer.Enforcer) error) error {
 	kafka, err := f.Kafka.Config()
 	if err != nil {
 		return err
@@ -40,7 +44,11 @@ func (f *Enforcing) enforce(log zerolog.Logger, use func(*enforcer.Enforcer) err
 	if err != nil {
 		return err
 	}
+	// The port tells apart several nodes on one machine.
+	host, _ := os.Hostname()
+	_, port, _ := net.SplitHostPort(listener.Addr().String())
 	e, err := enforcer.New(enforcer.Config{
+		Name: cmp.Or(f.NodeName, host+":"+port),
 		Producer: producer.Config{
 			Brokers: kafka.Brokers, Topic: kafka.Name, TLS: kafka.TLS, SASL: kafka.SASL,
 			SpoolDir: filepath.Join(f.Data, "spool"), SpoolBytes: f.SpoolBytes, Logger: log,
@@ -99,8 +107,11 @@ func (n *Node) serveAPI(ctx context.Context, listener net.Listener, s service) (
 			return err
 		}
 	}
-	return n.enforce(s.log, func(e *enforcer.Enforcer) error {
+	return n.enforce(listener, s.log, func(e *enforcer.Enforcer) error {
 		server := api.New(api.Config{Tokens: n.Tokens, Enforcer: e, Keys: keys, Books: s.books, Metrics: s.metrics, Log: s.log, Stopping: ctx.Done()})
+		if s.books != nil {
+			dashboard.Mount(server)
+		}
 		go func() {
 			if e.WaitReady(ctx) != nil {
 				return

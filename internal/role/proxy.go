@@ -45,7 +45,7 @@ func (p *Proxy) Run(ctx context.Context, log zerolog.Logger) error {
 		return err
 	}
 	defer listener.Close()
-	return p.enforce(log, func(e *enforcer.Enforcer) error {
+	return p.enforce(listener, log, func(e *enforcer.Enforcer) error {
 		metrics := newRegistry()
 		calls := proxy.New(proxy.Config{Options: p.Options, Keys: keys, Enforcer: e, Metrics: metrics, Log: log})
 		defer calls.Close()

@@ -35,10 +35,17 @@ plans:
       - {<<: *rpm, max: 600}
       - {<<: *budget, max: "5"}
   pro:
-    upgrade: enterprise
+    reached_at: "500"
+    upgrade: scale
     limits:
       - {<<: *rpm, max: 6000}
       - {<<: *budget, max: "500"}
+  scale:
+    reached_at: "2000"
+    upgrade: enterprise
+    limits:
+      - {<<: *rpm, max: 20000}
+      - {<<: *budget, max: "2000"}
   enterprise:
     discount: 10%
     limits:

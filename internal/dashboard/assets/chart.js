@@ -1,0 +1,114 @@
+// Draws each .chart from its data-series. The server has already written every
+// figure as text; the numbers here only give the bars their heights.
+
+/** @typedef {{labels: string[], texts: string[], heights: number[]}} Series */
+/** @typedef {{plot: import("uplot"), series: Series}} Chart */
+
+/** @type {Map<HTMLElement, Chart>} */
+const charts = new Map();
+
+const resized = new ResizeObserver((entries) => {
+  for (const { target } of entries) {
+    if (target instanceof HTMLElement) charts.get(target)?.plot.setSize(sizeOf(target));
+  }
+});
+
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
+  for (const { plot } of charts.values()) plot.redraw();
+});
+
+/** @param {HTMLElement} box */
+function sizeOf(box) {
+  return { width: box.clientWidth, height: box.clientHeight };
+}
+
+/**
+ * @param {Series} series
+ * @returns {import("uplot").AlignedData}
+ */
+function dataOf(series) {
+  return [series.heights.map((_, i) => i), series.heights];
+}
+
+/**
+ * @param {HTMLElement} box
+ * @param {Series} series
+ * @returns {Chart}
+ */
+function create(box, series) {
+  /** @param {string} name */
+  const colour = (name) => () => getComputedStyle(box).getPropertyValue(name);
+  const font = `11px ${getComputedStyle(box).fontFamily}`;
+  const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+  const unit = box.id === "plot-spend" ? "$" : "";
+  const count = series.heights.length;
+  const readout = box.appendChild(document.createElement("output"));
+  /** @param {number | null | undefined} i */
+  const read = (i) => {
+    readout.textContent = i == null ? "" : `${chart.series.labels[i]}: ${chart.series.texts[i]}`;
+  };
+  const plot = new uPlot({
+    ...sizeOf(box),
+    padding: [8, 4, 0, 0],
+    legend: { show: false },
+    cursor: { y: false, points: { show: false }, drag: { x: false, y: false } },
+    scales: {
+      x: { time: false, range: () => [-0.6, count - 0.4] },
+      y: { range: (_, least, most) => [Math.min(least, 0), most > 0 ? most : 1] },
+    },
+    axes: [
+      {
+        font, stroke: colour("--quiet"), size: 24, gap: 4, grid: { show: false }, ticks: { show: false },
+        splits: (u) => [...new Set((u.width < 200 ? [0.2, 0.8] : [0.12, 0.5, 0.88]).map((at) => Math.round(at * (count - 1))))],
+        values: (_, splits) => splits.map((i) => chart.series.labels[i]),
+      },
+      {
+        font, stroke: colour("--quiet"), size: 38, gap: 4, space: 28, ticks: { show: false },
+        grid: { stroke: colour("--track"), width: 1 },
+        values: (_, splits) => splits.map((n) => (unit || Number.isInteger(n) ? unit + compact.format(n) : "")),
+      },
+    ],
+    series: [{}, { fill: colour("--series"), width: 0, points: { show: false }, paths: uPlot.paths.bars?.({ size: [0.72, 28], radius: 0.2 }) }],
+    hooks: { setCursor: [(u) => read(u.cursor.idx)] },
+  }, dataOf(series), box);
+  const chart = { plot, series };
+
+  box.onkeydown = (event) => {
+    const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+    if (!step) return;
+    const i = Math.min(Math.max((plot.cursor.idx ?? count) + step, 0), count - 1);
+    plot.setCursor({ left: plot.valToPos(i, "x"), top: 1 });
+    event.preventDefault();
+  };
+  box.onblur = () => plot.setCursor({ left: -10, top: -10 });
+  resized.observe(box);
+  return chart;
+}
+
+/** @param {HTMLElement} box */
+function remove(box) {
+  charts.get(box)?.plot.destroy();
+  charts.delete(box);
+  resized.unobserve(box);
+  box.replaceChildren();
+}
+
+/** Brings the charts in line with the page. */
+export function drawCharts() {
+  for (const box of charts.keys()) {
+    if (!box.isConnected) remove(box);
+  }
+  for (const box of document.querySelectorAll(".plot")) {
+    if (!(box instanceof HTMLElement)) continue;
+    /** @type {Series} */
+    const series = JSON.parse(box.parentElement?.dataset.series ?? "");
+    const chart = charts.get(box);
+    if (chart?.series.heights.length === series.heights.length) {
+      chart.series = series;
+      chart.plot.setData(dataOf(series));
+    } else {
+      remove(box);
+      charts.set(box, create(box, series));
+    }
+  }
+}
