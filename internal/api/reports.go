@@ -86,6 +86,26 @@ func (s *Server) usage(w http.ResponseWriter, r *http.Request) error {
 	return answerCSV(w, "usage", page.Table(q))
 }
 
+func (s *Server) statement(w http.ResponseWriter, r *http.Request) error {
+	request, err := readReportRequest(r)
+	if err != nil {
+		return err
+	}
+	q, err := report.ParseStatementQuery(r.PathValue("id"), request.rest)
+	if err != nil {
+		return err
+	}
+	s.freshen(r, request)
+	statement, err := report.MonthlyStatement(r.Context(), s.Books.Store, q)
+	if err != nil {
+		return err
+	}
+	if request.csv {
+		return answerCSV(w, "statement-"+statement.Month, statement.Table())
+	}
+	return answer(w, statement)
+}
+
 func (s *Server) decisions(w http.ResponseWriter, r *http.Request) error {
 	request, err := readReportRequest(r)
 	if err != nil {
