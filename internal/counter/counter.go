@@ -124,8 +124,8 @@ func (c *Counter) Advance(l *policy.Limit, t Terms, now int64) {
 // At returns the end of a calendar limit's window, or the time to which a bucket has refilled.
 func (c *Counter) At() int64 { return c.at }
 
-// LastEnd returns the end of the newest slot, or zero.
-func (c *Counter) LastEnd() int64 {
+// lastEnd returns the end of the newest slot, or zero.
+func (c *Counter) lastEnd() int64 {
 	if len(c.slots) == 0 {
 		return 0
 	}
@@ -308,7 +308,7 @@ func (c *Counter) Idle(l *policy.Limit) int64 {
 	var idle int64
 	switch {
 	case len(c.slots) > 0:
-		idle = c.LastEnd()
+		idle = c.lastEnd()
 	case c.Used.IsZero():
 	case l.Kind == policy.Calendar:
 		idle = c.at

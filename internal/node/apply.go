@@ -70,11 +70,14 @@ func (n *Node) replace(id wire.Subject, state subject.State, p *push) bool {
 		return false
 	}
 	caller := subject.NewCaller(p.rules.Policy, state.Standing, nil)
-	if id.Scope != wire.ScopeAccount && (len(e.pending) > 0 || e.open > 0) {
+	if id.Scope != wire.ScopeAccount && (len(e.pending) > 0 || e.open > 0 || e.reserved > 0) {
 		caller = subject.NewCaller(p.rules.Policy, s.entry(account, wire.ScopeAccount).state.Standing, state.Standing)
 	}
 	changed := id.Scope == wire.ScopeAccount && !slices.Equal(reasons(e.state.Standing), reasons(state.Standing))
-	e.rebase(n.id, state, caller, p)
+	outlived := e.reserved > 0 && !sameRules(e.state.Standing, state.Standing)
+	if e.rebase(n.id, state, caller, p); outlived || !e.coversPasses(&caller, p.now) {
+		n.revokePasses(s, p.now)
+	}
 	n.leasesPushed(s, e, p.now)
 	return changed
 }
@@ -109,11 +112,15 @@ func (e *entry) rebase(node uint64, state subject.State, caller subject.Caller, 
 		if l.Kind == policy.Calendar {
 			at = min(at, old.Counters[i].At()-1) // the last check may not have met this limit
 		}
-		tallied := pending{Change: subject.Change{Limit: l, Stamp: wire.Stamp{Node: node}, At: at, Used: unsent, Admitted: true}}
-		tallied.apply(e, &caller, p.now)
-		if count := e.state.Counter(l.Counter); count.KeepsUnsent(l, at) {
-			count.NoteUnsent(unsent)
-		}
+		e.addUnsent(&caller, subject.Change{Limit: l, Stamp: wire.Stamp{Node: node}, At: at, Used: unsent, Admitted: true}, p.now)
+	}
+}
+
+// addUnsent counts checks that were admitted earlier, and that only a tally has.
+func (e *entry) addUnsent(caller *subject.Caller, checks subject.Change, now int64) {
+	(&pending{Change: checks}).apply(e, caller, now)
+	if count := e.state.Counter(checks.Limit.Counter); count.KeepsUnsent(checks.Limit, checks.At) {
+		count.NoteUnsent(checks.Used)
 	}
 }
 

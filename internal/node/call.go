@@ -25,6 +25,8 @@ type call struct {
 	// entry for the empty account, which only its refusals are tallied under.
 	entries     [wire.Scopes]*entry
 	holdsShared bool
+	// changed is set once a record has been applied to the entries.
+	changed bool
 }
 
 // begin locks the subjects of a call with e's names. The caller must call end.
@@ -39,29 +41,8 @@ func (c *call) begin(n *Node, e *schema.Event, now int64) {
 		c.entries[wire.ScopeKey] = c.shard.entry(key, wire.ScopeKey)
 	}
 	c.entries[wire.ScopeAccount] = c.shard.entry(c.account, wire.ScopeAccount)
-	c.shard.preload(c.entries[wire.ScopeAccount], c.entries[wire.ScopeKey])
 	c.now = n.pastEdge(c.rules, now)
 	c.identify()
-}
-
-// preload reads what a check is about to need. Among many keys each of these reads
-// misses the processor's cache. Side by side the misses overlap, where the check
-// would wait for them one after another.
-func (s *shard) preload(account, key *entry) {
-	var sum int64
-	for i := range account.state.Counters {
-		sum += account.state.Counters[i].At()
-	}
-	if key != nil {
-		if key.tally >= s.firstTally {
-			t := &s.tallies[key.tally-s.firstTally]
-			sum += t.at + int64(len(t.user)+len(t.ip)+len(t.reason))
-		}
-		for i := range key.state.Counters {
-			sum += key.state.Counters[i].LastEnd()
-		}
-	}
-	s.preloaded = sum
 }
 
 // identify sets the caller from the entries.
@@ -75,6 +56,11 @@ func (c *call) identify() {
 
 func (c *call) end() {
 	c.unlockShared()
+	for _, e := range c.entries[:wire.ScopeIP] {
+		if c.changed && e != nil && !e.coversPasses(&c.caller, c.now) {
+			c.node.revokePasses(c.shard, c.now)
+		}
+	}
 	c.shard.Unlock()
 }
 

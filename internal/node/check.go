@@ -45,11 +45,26 @@ type checking struct {
 // lease for it, and mayWait is set, it asks for one and returns a channel instead:
 // check again once that is closed, or after LeaseRetry.
 func (n *Node) Check(check *schema.Check, now int64, mayWait bool, v *schema.Verdict) (<-chan struct{}, error) {
+	var passID subjectHash
+	if isPlain(check) {
+		var passed bool
+		if passID, passed = n.usePass(check, now, v); passed {
+			return nil, nil
+		}
+	}
+	return n.decide(check, passID, now, mayWait, v)
+}
+
+// decide is Check with no pass. It may give one, if passID is not zero.
+func (n *Node) decide(check *schema.Check, passID subjectHash, now int64, mayWait bool, v *schema.Verdict) (<-chan struct{}, error) {
 	var c checking
 	if err := c.start(n, check, now); err != nil {
 		return nil, err
 	}
-	c.weigh(check)
+	if c.weigh(check); c.meetsPasses(check) {
+		n.revokePasses(c.shard, c.now)
+		c.weigh(check)
+	}
 	var outcome *reply.Outcome
 	block, until := c.blocked()
 	if block == "" && !c.refused {
@@ -70,6 +85,8 @@ func (n *Node) Check(check *schema.Check, now int64, mayWait bool, v *schema.Ver
 	} else if check.Describe {
 		outcome = c.outcome()
 		outcome.Allowed, outcome.LowPriority = true, v.LowPriority
+	} else if passID != (subjectHash{}) {
+		c.givePass(passID)
 	}
 	c.end()
 	if outcome != nil {
@@ -99,16 +116,21 @@ func (c *checking) start(n *Node, check *schema.Check, now int64) error {
 	if c.rules.chargesRequests {
 		c.cost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &e.Usage)
 	}
-	if u := &check.Estimate; u.InputTokens|u.OutputTokens|u.CacheReadTokens|u.CacheWriteTokens|u.Requests != 0 || len(u.Other) > 0 {
-		c.holds = true
-		c.estimateCost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), u)
+	if hasEstimate(check) {
+		c.estimateCost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &check.Estimate)
 	}
 	return nil
 }
 
+func hasEstimate(check *schema.Check) bool {
+	u := &check.Estimate
+	return u.InputTokens|u.OutputTokens|u.CacheReadTokens|u.CacheWriteTokens|u.Requests != 0 || len(u.Other) > 0
+}
+
 // weigh lists the limits that apply, and finds which of them refuse. It uses no quota.
 func (c *checking) weigh(check *schema.Check) {
-	estimated, e := c.holds, &c.event
+	estimated, e := hasEstimate(check), &c.event
+	c.holds, c.refused = estimated, false
 	failOpen := Trust(c.node.trust.Load()) == FailOpen
 	items := c.shard.items[:0]
 	var selection policy.Selection
@@ -224,7 +246,7 @@ func (c *checking) admit(check *schema.Check, v *schema.Verdict) error {
 	return nil
 }
 
-// admitToTally is the fast path, for a check that can share a record with others.
+// admitToTally is for a check that can share a record with others.
 func (c *checking) admitToTally() {
 	for i := range c.shard.items {
 		it := &c.shard.items[i]

@@ -213,6 +213,12 @@ func (n *Node) sweepLeases(now int64, all bool) {
 // It reports whether the sink took them all. Like Flush, it is for one goroutine.
 func (n *Node) Retire(now int64) bool {
 	n.sweepLeases(now, true)
+	for i := range n.shards {
+		s := &n.shards[i]
+		s.Lock()
+		n.revokePasses(s, now)
+		s.Unlock()
+	}
 	_, more := n.Flush(now)
 	return !more
 }

@@ -50,7 +50,7 @@ type Node struct {
 	shards [shardCount]shard
 	shared struct {
 		sync.Mutex
-		entries table
+		entries table[*entry]
 		count   [wire.Scopes]int
 	}
 	sending struct {
@@ -78,7 +78,10 @@ type rules struct {
 
 type shard struct {
 	sync.Mutex
-	entries table
+	entries table[*entry]
+	passes  table[pass]
+	// spareRoutes are those of passes that have ended, for new ones to use.
+	spareRoutes []*route
 	// tallies has the checks that no record carries yet. The first has the serial
 	// number firstTally, and those before sealed are done with.
 	tallies    []tally
@@ -91,8 +94,6 @@ type shard struct {
 	dirty atomic.Bool
 	// items is scratch space for the check that holds the lock.
 	items []item
-	// preloaded keeps the compiler from dropping the reads that preload makes.
-	preloaded int64
 }
 
 // entry is one subject.
@@ -106,6 +107,8 @@ type entry struct {
 	seen    uint64
 	// touched is the time of the last push or tallied check.
 	touched int64
+	// reserved is the room, in requests, that passes have set aside or used uncounted.
+	reserved int64
 	// tally is the serial number of the newest tally that has this as its leaf, and
 	// open counts the tallies that touch it at all.
 	tally uint64
@@ -143,6 +146,10 @@ func New(id uint64, sink Sink, maxShared int) *Node {
 	for i := range n.shards {
 		s := &n.shards[i]
 		s.entries.resize(fewestCells)
+		s.passes.resize(fewestCells)
+		for range fewestCells {
+			s.spareRoutes = append(s.spareRoutes, new(route))
+		}
 		s.leases, s.firstTally = map[leaseKey]*demand{}, 1
 	}
 	n.shared.entries.resize(fewestCells)

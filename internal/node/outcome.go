@@ -109,6 +109,7 @@ func (n *Node) Standing(check *schema.Check, now int64) (json.RawMessage, error)
 	if err := c.start(n, check, now); err != nil {
 		return nil, err
 	}
+	c.exact()
 	c.weigh(check)
 	block, _ := c.blocked()
 	o := c.outcome()
@@ -122,6 +123,7 @@ func (n *Node) Account(id string, now int64) schema.Account {
 	var c call
 	c.begin(n, &schema.Event{Account: id}, now)
 	defer c.end()
+	c.exact()
 	return c.entries[wire.ScopeAccount].state.Account(id, c.rules.Policy, now)
 }
 

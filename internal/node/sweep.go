@@ -34,7 +34,7 @@ func (n *Node) Sweep(now int64) (subjects int) {
 			e.rebase(n.id, subject.State{}, subject.NewCaller(p, nil, nil), &push{e.partition, snapshot, 0, nil, now})
 		}
 		e.compact(p, now)
-		if e.open > 0 || len(e.pending) > 0 || e.leased > 0 || e.state.Idle(p) > now || e.state.Standing != nil && e.touched > now-keepEmptied {
+		if e.open > 0 || e.reserved > 0 || len(e.pending) > 0 || e.leased > 0 || e.state.Idle(p) > now || e.state.Standing != nil && e.touched > now-keepEmptied {
 			return true
 		}
 		if e.scope.Shared() {
@@ -49,10 +49,10 @@ func (n *Node) Sweep(now int64) (subjects int) {
 func (n *Node) filter(keep func(*entry) bool) (kept int) {
 	n.walking.Lock()
 	defer n.walking.Unlock()
-	walk := func(lock sync.Locker, entries *table) {
+	walk := func(lock sync.Locker, entries *table[*entry]) {
 		lock.Lock()
 		defer lock.Unlock()
-		entries.filter(keep, func() {
+		entries.filter(func(e **entry) bool { return keep(*e) }, func() {
 			lock.Unlock()
 			lock.Lock()
 		})

@@ -7,7 +7,7 @@ import (
 
 func TestTableAgreesWithAMap(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 2))
-	got, want := table{cells: make([]cell, fewestCells)}, map[*entry]subjectHash{}
+	got, want := table[*entry]{cells: make([]cell[*entry], fewestCells)}, map[*entry]subjectHash{}
 	add := func() {
 		// Few low halves, some of them at the table's end, make long runs that wrap around.
 		e, hash := &entry{}, subjectHash{Hi: r.Uint64(), Lo: 16 * (r.Uint64N(64) - 32)}
@@ -22,7 +22,8 @@ func TestTableAgreesWithAMap(t *testing.T) {
 		for e := range want {
 			unvisited[e] = true
 		}
-		got.filter(func(e *entry) bool {
+		got.filter(func(value **entry) bool {
+			e := *value
 			if delete(unvisited, e); r.IntN(10) > round%11 {
 				return true
 			}

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"slices"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/fixed"
@@ -81,6 +82,10 @@ func (n *names) set(e *schema.Event) {
 	n.account, n.key, n.user, n.model, n.endpoint, n.actor = e.Account, e.Key, e.User, e.Model, e.Endpoint, e.Actor
 }
 
+func (n *names) event() schema.Event {
+	return schema.Event{Account: n.account, Key: n.key, User: n.user, Model: n.model, Endpoint: n.endpoint, Actor: n.actor, IP: n.ip, Origin: n.origin}
+}
+
 func (c *checking) tallyCheck() {
 	var key names
 	key.set(&c.event)
@@ -98,9 +103,13 @@ func (c *checking) tallyCheck() {
 		return
 	}
 	c.add(leaf, &key, c.event.Usage.Requests)
+	c.touch()
+}
+
+func (c *call) touch() {
 	for _, e := range &c.entries {
 		if e != nil {
-			e.touched = c.now
+			e.touched = max(e.touched, c.now)
 		}
 	}
 }
@@ -133,11 +142,12 @@ func (n *Node) Flush(now int64) (sent int, more bool) {
 		}
 		s.Lock()
 		s.freezeReturns(now)
+		n.collectPasses(s, now)
 		sealed, complete := n.seal(s, now)
 		if complete {
 			n.returnFrozen(s, now)
 		}
-		unfinished := len(s.tallies)+len(s.returning) > 0
+		unfinished := len(s.tallies)+len(s.returning)+s.passes.count > 0
 		s.dirty.Store(unfinished)
 		s.Unlock()
 		sent, more = sent+sealed, more || unfinished
@@ -145,13 +155,22 @@ func (n *Node) Flush(now int64) (sent int, more bool) {
 	return sent, more
 }
 
-// trimTallies frees the room for tallies that a burst left behind.
+// yield gives waiting checks a turn at the shard's lock.
+func (s *shard) yield() {
+	s.Unlock()
+	s.Lock() //nolint:staticcheck // the point is the moment without the lock
+}
+
+// trimTallies frees the room for tallies and passes that a burst left behind.
 func (n *Node) trimTallies() {
 	for i := range n.shards {
 		s := &n.shards[i]
 		s.Lock()
 		if len(s.tallies) == 0 {
 			s.tallies = nil
+		}
+		if s.passes.count == 0 && len(s.spareRoutes) > fewestCells {
+			s.spareRoutes = slices.Clone(s.spareRoutes[:fewestCells])
 		}
 		s.Unlock()
 	}
@@ -165,8 +184,7 @@ func (n *Node) seal(s *shard, now int64) (sealed int, complete bool) {
 	end := len(s.tallies)
 	for s.sealed < end && n.sealOne(s, &s.tallies[s.sealed], out, now) == nil {
 		if s.sealed++; s.sealed%sealChunk == 0 {
-			s.Unlock()
-			s.Lock() // waiting checks get their turn
+			s.yield()
 		}
 	}
 	sealed = s.sealed
@@ -183,10 +201,8 @@ func (n *Node) sealOne(s *shard, t *tally, out *outgoing, now int64) error {
 		c.lockShared()
 	}
 	defer c.unlockShared()
-	r := wire.Record{Kind: wire.KindCheck, Event: schema.Event{
-		ID: wire.NewID(), Account: t.account, Key: t.key, User: t.user, Model: t.model, Endpoint: t.endpoint,
-		Actor: t.actor, IP: t.ip, Origin: t.origin, Time: time.Unix(0, t.at), Usage: schema.Usage{Requests: t.requests},
-	}}
+	r := wire.Record{Kind: wire.KindCheck, Event: t.event()}
+	r.Event.ID, r.Event.Time, r.Event.Usage.Requests = wire.NewID(), time.Unix(0, t.at), t.requests
 	if c.entries[wire.ScopeUser] == nil {
 		c.account = hashAccount(t.account) // in case a new policy counts users
 	}
