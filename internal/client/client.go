@@ -15,6 +15,7 @@ import (
 
 	"github.com/tallygate/tallygate/internal/api"
 	"github.com/tallygate/tallygate/internal/connect"
+	"github.com/tallygate/tallygate/internal/secreturl"
 	"github.com/tallygate/tallygate/internal/topic"
 	"github.com/tallygate/tallygate/internal/wire"
 	"github.com/tallygate/tallygate/schema"
@@ -38,6 +39,9 @@ func (e *Error) Error() string { return e.Problem.Error }
 func (c *Client) Do(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {
 	if c.Token == "" {
 		return nil, connect.Missing("token")
+	}
+	if !secreturl.Valid(c.URL) {
+		return nil, errors.New("--url is not of the form http://host:port")
 	}
 	request, err := http.NewRequestWithContext(ctx, method, strings.TrimRight(c.URL, "/")+path, bytes.NewReader(body))
 	if err != nil {

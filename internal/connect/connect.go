@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/nats-io/nats.go"
 	"github.com/rs/zerolog"
@@ -70,6 +71,12 @@ type Kafka struct {
 func (k *Kafka) Config() (cfg topic.Config, err error) {
 	if len(k.Brokers) == 0 {
 		return cfg, Missing("kafka")
+	}
+	if strings.Contains(strings.Join(k.Brokers, ","), "@") { // errors name the brokers
+		return cfg, errors.New("--kafka takes only HOST:PORT: give credentials with --kafka-user and --kafka-password")
+	}
+	if k.User == "" && k.Password != "" {
+		return cfg, errors.New("--kafka-password needs --kafka-user")
 	}
 	cfg = topic.Config{Brokers: k.Brokers, Name: k.Topic}
 	if cfg.TLS, err = k.Files.config(); err != nil {

@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/internal/secreturl"
 	"github.com/tallygate/tallygate/internal/wire"
 )
 
@@ -49,8 +49,8 @@ func (c *Config) check() error {
 			address = "nats://" + address
 		}
 		// The parser's own error would repeat the password.
-		if u, err := url.Parse(address); err != nil || u.Hostname() == "" {
-			return errors.New("the NATS URL is not of the form nats://[user:password@]host:port")
+		if !secreturl.Valid(address) {
+			return errors.New("the NATS URL is not of the form nats://[user:password@]host:port: " + secreturl.Advice)
 		}
 	}
 	options := nats.GetDefaultOptions()

@@ -4,6 +4,7 @@
 package role
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,6 +31,8 @@ type Listener struct {
 	Listen  string `default:"127.0.0.1:7420" placeholder:"ADDR" help:"Address to serve HTTP on (default: ${default})."`
 	TLSCert string `name:"tls-cert" and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate."`
 	TLSKey  string `name:"tls-key" and:"tls" placeholder:"FILE" help:"Key of that certificate."`
+
+	ReadTimeout time.Duration `help:"Longest that a client may take to send a request (default: 1m)."`
 }
 
 func (l *Listener) listen() (net.Listener, error) {
@@ -56,7 +59,9 @@ func (l *Listener) url(listener net.Listener) string {
 func (l *Listener) serve(ctx context.Context, listener net.Listener, handler http.Handler, grace time.Duration, log zerolog.Logger) error {
 	server := &http.Server{
 		Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 64 << 10,
-		ErrorLog: stdlog.New(log, "", 0),
+		// It ends with the body, so an answer may stream for longer.
+		ReadTimeout: cmp.Or(l.ReadTimeout, time.Minute),
+		ErrorLog:    stdlog.New(log, "", 0),
 	}
 	failed := make(chan error, 1)
 	go func() {
