@@ -2,6 +2,7 @@
 package api
 
 import (
+	_ "embed"
 	"errors"
 	"net/http"
 	"strconv"
@@ -15,6 +16,9 @@ import (
 	"github.com/tallygate/tallygate/internal/cloudevent"
 	"github.com/tallygate/tallygate/internal/keyfile"
 )
+
+//go:embed openapi.yaml
+var openAPI []byte
 
 // Config describes a Server.
 type Config struct {
@@ -52,6 +56,11 @@ func New(cfg Config) *Server {
 	s.handle("GET /healthz", Open, func(w http.ResponseWriter, _ *http.Request) error { return answer(w, status{"ok"}) })
 	s.handle("GET /readyz", Open, s.ready)
 	s.handle("GET /metrics", Open, plain(promhttp.HandlerFor(cfg.Metrics, promhttp.HandlerOpts{})))
+	s.handle("GET /openapi.yaml", Open, func(w http.ResponseWriter, _ *http.Request) error {
+		w.Header().Set("Content-Type", "application/yaml")
+		_, _ = w.Write(openAPI) // a client that has gone needs no answer
+		return nil
+	})
 
 	s.handle("POST /v1/check", Emit, s.check)
 	s.handle("POST /v1/events", Emit, s.emit)
@@ -67,6 +76,7 @@ func New(cfg Config) *Server {
 	s.handleForwardAuth()
 	if cfg.Books != nil {
 		s.handle("GET /v1/usage", Read, s.usage)
+		s.handle("GET /v1/accounts/{id}/statement", Read, s.statement)
 		s.handle("GET /v1/decisions", Read, s.decisions)
 		s.handle("GET /v1/policy", Read, s.policy)
 		s.handle("PUT /v1/policy", Admin, s.applyPolicy)
