@@ -94,7 +94,7 @@ func TestAPI(t *testing.T) {
 		const good = `{"account": "refused", "model": "demo", "usage": {"input_tokens": 1}}`
 		ahead := time.Now().Add(25 * time.Hour).Format(time.RFC3339)
 		for bad, field := range map[string]string{
-			`{"model": "demo"}`:                                 "account",
+			`{"model": "demo"}`: "account",
 			`{"account": "a", "usage": {"input_tokens": -1}}`:   "usage.input_tokens",
 			`{"account": "a", "usage": {"output_tokens": 1.5}}`: "usage.output_tokens",
 			`{"account": "a", "time": "` + ahead + `"}`:         "time",
