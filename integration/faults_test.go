@@ -86,13 +86,13 @@ func testFaults(f *fleet) {
 func (r *faultRun) healthy() {
 	r.balanced()
 	r.deciding()
+	r.timed("with no fault, decisions on every node", r.deciding) // shows how busy the machine is
 }
 
 func (r *faultRun) timed(name string, do func()) {
 	began := time.Now()
 	do()
 	r.times[name] = append(r.times[name], time.Since(began).Round(10*time.Millisecond))
-	r.t.Logf("    %s: %v", name, time.Since(began).Round(10*time.Millisecond))
 }
 
 func (r *faultRun) pick(from []*process) *process { return from[r.random.IntN(len(from))] }
@@ -105,7 +105,7 @@ func (r *faultRun) linger() {
 func (r *faultRun) killAggregator() {
 	r.healthy()
 	victim := r.pick(r.aggregators)
-	r.timed("decisions on every node after an aggregator's kill -9 (target 10s)", func() {
+	r.timed("after an aggregator's kill -9, decisions on every node (target 10s)", func() {
 		r.kill(victim)
 		r.deciding()
 	})
@@ -186,10 +186,20 @@ func (r *faultRun) outage(server *servers.Server, end func(context.Context) erro
 func (r *faultRun) natsOutage(end, start func(context.Context) error) {
 	r.healthy()
 	must(r.t, end(r.t.Context()))
-	missed := r.overspend()
+	down, missed := time.Now(), r.overspend()
 	r.linger()
 	must(r.t, start(r.t.Context()))
-	r.timed("every node current after NATS came back (target 3s)", func() { r.everywhere("budget", missed...) })
+	r.timed("after NATS came back, a heartbeat on every node, which says that its cache is whole (target 3s)", func() {
+		r.timed("after NATS came back, the missed decisions on every node (target 3s)", func() { r.everywhere("budget", missed...) })
+		for _, p := range r.gates {
+			eventually(r.t, func() error {
+				if outage := time.Since(down); r.metric(p, "tallygate_node_cache_age_seconds") >= outage.Seconds() {
+					return fmt.Errorf("%s has had no heartbeat since NATS went down", p.name)
+				}
+				return nil
+			})
+		}
+	})
 }
 
 func (r *faultRun) cut(chance float64, relays ...*relay.Relay) {

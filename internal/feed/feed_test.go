@@ -117,6 +117,24 @@ func TestOutageDropsBatchesAndBlocksNothing(t *testing.T) {
 	}
 }
 
+func TestDecisionOutlastsAShortOutageWithoutASnapshot(t *testing.T) {
+	t.Parallel()
+	server := testenv.NATS(t)
+	publisher, b := publish(t, server, Origin{Books: 1, Partitions: 1}), newBooks(0)
+	b.stall() // as when ClickHouse is down
+	owner, n := b.own(t, publisher), follow(t, server, nil)
+	<-b.stalled
+	server.Stop()
+	owner.Push(b.set("a", "suspended"))
+	until(t, "the push has failed", func() bool {
+		owner.mu.Lock()
+		defer owner.mu.Unlock()
+		return owner.losses > 0
+	})
+	server.Restart()
+	n.expect(t, "a", "suspended")
+}
+
 func TestStalledOwnerCannotPurgeItsSuccessor(t *testing.T) {
 	t.Parallel()
 	server := testenv.NATS(t)

@@ -13,6 +13,9 @@ import (
 const (
 	beatInterval = time.Second
 	queueLength  = 256
+	// holdFor is how long into an outage batches wait for NATS, in place of being dropped.
+	// Changes pile up in the fold meanwhile, so it cannot be for ever.
+	holdFor = 30 * time.Second
 )
 
 // Source is where an Owner gets its snapshots.
@@ -37,6 +40,8 @@ type Owner struct {
 	stop     context.CancelFunc
 	sent     chan struct{}
 	running  sync.WaitGroup
+	// failing is when batches began to fail, or zero. It is the sending goroutine's.
+	failing time.Time
 
 	mu      sync.Mutex
 	current time.Time
@@ -136,18 +141,35 @@ func (o *Owner) send(ctx context.Context) {
 }
 
 func (o *Owner) sendBatch(ctx context.Context, b *Batch) {
-	// The fold knows what it has pushed, but not what was lost, here or by a former owner.
-	b.Drained = b.Drained && o.Whole()
 	for _, part := range b.split() {
-		_, size, err := o.publisher.publish(ctx, o.state, nil, part)
-		if err != nil {
-			o.lose()
+		// The fold knows what it has pushed, but not what was lost, here or by a former owner.
+		if part.Drained = part.Drained && o.Whole(); !o.deliver(ctx, part) {
 			return
 		}
-		o.mu.Lock()
-		o.written += size
-		o.mu.Unlock()
 	}
+}
+
+// deliver retries through a short outage. A snapshot would make up for the batch, but
+// that waits for ClickHouse, which may be slow or down too, and a decision should not.
+func (o *Owner) deliver(ctx context.Context, b *Batch) bool {
+	_, size, err := o.publisher.publish(ctx, o.state, nil, b)
+	if err != nil {
+		if o.lose(); o.failing.IsZero() {
+			o.failing = time.Now()
+		}
+		b.Drained = false
+	}
+	for err != nil && time.Since(o.failing) < holdFor && sleep(ctx, retryPause) {
+		_, size, err = o.publisher.publish(ctx, o.state, nil, b)
+	}
+	if err != nil {
+		return false
+	}
+	o.failing = time.Time{}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.written += size
+	return true
 }
 
 func (o *Owner) sendBeat(ctx context.Context, head *Batch) {
