@@ -25,12 +25,19 @@ func (n *Node) Sweep(now int64) (subjects int) {
 	p := n.Policy()
 	n.sweepLeases(now, false)
 	n.trimTallies()
-	snapshots := map[uint16]wire.Position{}
+	snapshots, epoch := map[uint16]wire.Position{}, 0
 	for partition, position := range n.snapshots.Range {
 		snapshots[partition.(uint16)] = position.(wire.Position)
+		epoch = max(epoch, position.(wire.Position).Epoch())
 	}
 	return n.filter(func(e *entry) bool {
-		if snapshot, ok := snapshots[e.partition]; ok && e.through != wire.NoPosition && e.through < snapshot {
+		snapshot, ok := snapshots[e.partition]
+		outdated := ok && e.through < snapshot
+		if e.through.Epoch() < epoch {
+			// The subject may now be in another partition, whose offsets this one's would outrank.
+			snapshot, outdated = wire.NoPosition, true
+		}
+		if outdated && e.through != wire.NoPosition {
 			e.rebase(n.id, subject.State{}, subject.NewCaller(p, nil, nil), &push{e.partition, snapshot, 0, nil, now})
 		}
 		e.compact(p, now)
