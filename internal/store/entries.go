@@ -4,10 +4,7 @@ import (
 	"context"
 	"encoding/json"
 
-	"github.com/ClickHouse/clickhouse-go/v2"
-
 	"github.com/tallygate/tallygate/internal/ledger"
-	"github.com/tallygate/tallygate/internal/wire"
 )
 
 // Writes is what one partition adds to the books. Each Write method takes those of
@@ -115,32 +112,3 @@ func (s *Store) WriteRejected(ctx context.Context, all []Writes) error {
 	}
 	return s.insert(ctx, b)
 }
-
-// Entries implements ledger.Source.
-func (s *Store) Entries(ctx context.Context, ids []ledger.Identity, since int64) ([]ledger.Earlier, error) {
-	// The other columns are read only where the id matches.
-	return s.earlier(ctx, ids, `SELECT account, id, position, toUnixTimestamp64Nano(arrived), '' FROM tg_entries
-		PREWHERE id IN $ids
-		WHERE arrived > fromUnixTimestamp64Nano({since:Int64}) AND account IN $accounts`, clickhouse.Named("since", max(since, -1)))
-}
-
-// Commands implements ledger.Source.
-func (s *Store) Commands(ctx context.Context, ids []ledger.Identity) ([]ledger.Earlier, error) {
-	return s.earlier(ctx, ids, "SELECT account, id, position, toUnixTimestamp64Nano(arrived), refusal FROM tg_commands WHERE account IN $accounts AND id IN $ids")
-}
-
-func (s *Store) earlier(ctx context.Context, ids []ledger.Identity, query string, args ...any) (found []ledger.Earlier, err error) {
-	accounts, names := set{}, make(set, len(ids))
-	for _, id := range ids {
-		accounts.add(id.Account)
-		names.add(id.ID)
-	}
-	var e ledger.Earlier
-	err = s.lookUp(ctx, query, map[string]set{"accounts": accounts, "ids": names}, args, []any{&e.Account, &e.ID, scanPosition(&e.Position), &e.Arrived, &e.Refusal}, func() error {
-		found = append(found, e)
-		return nil
-	})
-	return found, err
-}
-
-func scanPosition(p *wire.Position) *int64 { return (*int64)(p) }

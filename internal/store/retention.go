@@ -89,6 +89,10 @@ func (s *Store) SetRetention(ctx context.Context, want Retention) error {
 		}
 		return nil
 	}
+	// First, since only tg_entries is read back to tell whether this has been done.
+	if err := set("tg_ids", "toDateTime(month + 32) + toIntervalSecond(%d)", have.Entries, want.Entries); err != nil {
+		return err
+	}
 	if err := set("tg_entries", "toDateTime(arrived) + toIntervalSecond(%d) DELETE WHERE kind NOT IN ('correction', 'refund')", have.Entries, want.Entries); err != nil {
 		return err
 	}

@@ -128,7 +128,11 @@ func (s *Store) insertSettings() clickhouse.Settings {
 		"materialize_statistics_on_insert": 0,
 	}
 	if s.replicated.Load() {
-		maps.Copy(settings, clickhouse.Settings{"insert_quorum": "auto", "insert_quorum_parallel": 0})
+		maps.Copy(settings, clickhouse.Settings{
+			"insert_quorum": "auto", "insert_quorum_parallel": 0,
+			// A retried block must still reach tg_ids, even if tg_entries already has it.
+			"deduplicate_blocks_in_dependent_materialized_views": 1,
+		})
 	}
 	return settings
 }

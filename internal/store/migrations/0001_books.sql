@@ -34,6 +34,21 @@ ORDER BY (id, account, position)
 PRIMARY KEY id
 SETTINGS index_granularity = 2048, {{durable}};
 
+-- A hash of each entry's id, unless ids of its shape come in order: see scattered in
+-- the store's code. A batch of random ids touches every granule of an index, so that
+-- index had better be narrow.
+CREATE TABLE IF NOT EXISTS {{table "tg_ids"}} (
+    hash UInt64 CODEC(NONE),
+    month Date
+) ENGINE = {{replacing "month"}}
+PARTITION BY month
+ORDER BY hash
+SETTINGS index_granularity = 512, min_compress_block_size = 4096, {{durable}};
+
+CREATE MATERIALIZED VIEW IF NOT EXISTS {{table "tg_ids_from_entries"}} TO {{database}}.tg_ids AS
+SELECT cityHash64(id) AS hash, toStartOfMonth(arrived) AS month FROM {{database}}.tg_entries
+WHERE NOT (length(id) = 36 AND substring(id, 15, 1) = '7' OR substring(id, 25, 1) = '-');
+
 -- Absolute totals. label_set is the labels as a JSON object in the order of their names.
 CREATE TABLE IF NOT EXISTS {{table "tg_rollups"}} (
     grain Enum8('minute' = 0, 'hour' = 1, 'day' = 2, 'month' = 3),
