@@ -84,7 +84,7 @@ func cell(v reflect.Value, columnType string) (text string, value json.RawMessag
 	case big.Int:
 		scanned = &s
 	case []byte: // Array(UInt8), which JSON would put in base64
-		scanned = json.RawMessage(strings.ReplaceAll(fmt.Sprint(s), " ", ","))
+		scanned = json.RawMessage(strings.ReplaceAll(fmt.Sprintf("%d", s), " ", ","))
 	}
 	if v.CanFloat() && (math.IsNaN(v.Float()) || math.IsInf(v.Float(), 0)) {
 		scanned = fmt.Sprint(scanned)
