@@ -34,15 +34,15 @@ type Config struct {
 	Store *store.Store
 	Feed  feed.Config
 	Group string
-	// Alone takes every partition without joining the group, so that a restart waits
-	// for no session to expire. Two such instances would both do all the work.
-	Alone bool
 	// FlushInterval is the least time between flushes, 500 ms by default. Each adds a
 	// part to several tables, which ClickHouse then has to merge.
 	FlushInterval time.Duration
 	Logger        zerolog.Logger
 	// Registerer may be nil.
 	Registerer prometheus.Registerer
+
+	// alone takes every partition without joining the group, so that a test can stage two owners.
+	alone bool
 }
 
 // Aggregator is one instance.
@@ -96,7 +96,7 @@ func (a *Aggregator) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer a.publisher.Close()
-	if !a.cfg.Alone {
+	if !a.cfg.alone {
 		return a.share(ctx)
 	}
 	all := make([]int, a.origin.Partitions)

@@ -140,7 +140,7 @@ func TestNATSIsFilledAgain(t *testing.T) {
 func TestInstancesShareAndHandOver(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 4)
-	grouped := func(c *Config) { c.Alone = false }
+	grouped := func(c *Config) { c.alone = false }
 	sent := 0
 	// Each round repeats the one before it.
 	round := func() {

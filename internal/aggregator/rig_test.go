@@ -100,7 +100,7 @@ type instance struct {
 func (r *rig) start(change ...func(*Config)) *instance {
 	registry := prometheus.NewRegistry()
 	cfg := Config{
-		Topic: r.topic, Store: r.store, Feed: feed.Config{URL: r.nats.URL()}, Alone: true,
+		Topic: r.topic, Store: r.store, Feed: feed.Config{URL: r.nats.URL()}, alone: true,
 		FlushInterval: 50 * time.Millisecond, Registerer: registry,
 		Logger: zerolog.New(zerolog.NewTestWriter(r)).Level(zerolog.WarnLevel),
 	}
