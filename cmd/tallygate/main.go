@@ -32,10 +32,15 @@ type commands struct {
 	Account accountCmd `cmd:"" group:"Accounts" help:"Show or change an account."`
 	Quota   quotaCmd   `cmd:"" group:"Accounts" help:"Acquire, release and list held quotas."`
 
-	Usage usageCmd `cmd:"" group:"Reports" help:"Show usage and spend."`
+	Usage     usageCmd     `cmd:"" group:"Reports" help:"Show usage and spend."`
+	Statement statementCmd `cmd:"" group:"Reports" help:"Show an account's statement for a month."`
+	SQL       sqlCmd       `cmd:"" group:"Reports" name:"sql" help:"Run a query on the books, as the read-only user."`
+	Verify    verifyCmd    `cmd:"" group:"Reports" help:"Check rollups and balances against the raw entries."`
+	Dashboard dashboardCmd `cmd:"" group:"Reports" help:"Print a link that opens the dashboard, signed in."`
 
 	Policy   policyCmd   `cmd:"" group:"Policy" help:"Check, apply and show policies."`
 	Prices   pricesCmd   `cmd:"" group:"Policy" help:"Convert price lists."`
+	Reprice  repriceCmd  `cmd:"" group:"Policy" help:"Price stored usage again, and book the differences."`
 	Simulate simulateCmd `cmd:"" group:"Policy" help:"Show what a policy would decide, offline."`
 
 	Engine engineCmd `cmd:"" help:"Install the embedded ClickHouse engine."`
