@@ -1,13 +1,15 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo development)
 DATA    ?= .data
 LISTEN  ?= 127.0.0.1:7420
-BUILD    = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
+
+# No C compiler is needed, and the binary and the tests share one build cache.
+export CGO_ENABLED = 0
 
 .PHONY: build run test lint integration soak bench dist
 
 # The binary, and the ClickHouse engine if it is missing.
 build:
-	$(BUILD) -o bin/tallygate ./cmd/tallygate
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/tallygate ./cmd/tallygate
 	bin/tallygate engine install
 
 # Everything in one process, with sample traffic.
@@ -17,5 +19,22 @@ run: build
 test: build
 	go test ./...
 
+# Separate processes on real servers. TALLYGATE_TEST_SERVERS is official, local or process.
+SEED   ?= 1
+FAULTS ?= 102
+SUITE   = go test -C integration -tags integration -count=1 -v
+
+integration:
+	$(SUITE) -timeout 20m ./servers
+	$(SUITE) -timeout 30m . -seed $(SEED)
+
+soak:
+	$(SUITE) -timeout 0 -run 'TestFleet/Faults|TestUpIsKilled' . -seed $(SEED) -faults $(FAULTS)
+
 lint:
 	for module in . integration bench; do (cd $$module && go vet ./... && golangci-lint run) || exit; done
+	cd internal/dashboard/typecheck && npm install --silent --no-package-lock --no-audit --no-fund --ignore-scripts && node_modules/.bin/tsc --checkJs --strict -p .
+
+# Archives and their checksums, in dist/. .ci/dist-check tries one, and the SDK, outside the checkout.
+dist:
+	.ci/dist $(VERSION)

@@ -266,7 +266,7 @@ func TestDemo(t *testing.T) {
 
 func TestOfflineCommands(t *testing.T) {
 	s := newShell(t)
-	s.fails("line 3", "policy", "check", s.file("bad.yaml", "version: 1\nplans: {free: {}}\ndefualt_plan: free\n"))
+	s.fails("line 3", "policy", "check", s.file("bad.yaml", "version: 1\nplans: {free: {}}\nfirst_plan: free\n"))
 	s.fails("connect.env", "account", "acme")
 	s.fails("connect.env", "node", "--token", "t", "--listen", "127.0.0.1:0")
 	if out := s.run("policy", "check", "sliding-plans"); !strings.Contains(out, "warning") {
