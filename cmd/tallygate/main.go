@@ -3,9 +3,12 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"os/signal"
+	"reflect"
 	"syscall"
 	"time"
 
@@ -14,6 +17,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/tallygate/tallygate/internal/role"
+	"github.com/tallygate/tallygate/internal/secreturl"
 )
 
 // version is set when an archive is built.
@@ -56,6 +60,7 @@ func main() {
 		kong.Name("tallygate"),
 		kong.Description("Exact usage and spend accounting, with limits that are checked from memory."),
 		kong.DefaultEnvars("TALLYGATE"),
+		kong.TypeMapper(reflect.TypeFor[*url.URL](), kong.MapperFunc(decodeURL)),
 		kong.Vars{"version": version},
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, NoExpandSubcommands: true}),
 		kong.ShortUsageOnError(),
@@ -67,6 +72,20 @@ func main() {
 		fmt.Fprintln(os.Stderr, "tallygate:", err)
 		os.Exit(1)
 	}
+}
+
+// decodeURL takes the place of kong's own, whose error quotes the URL and any password in it.
+func decodeURL(ctx *kong.DecodeContext, target reflect.Value) error {
+	var address string
+	if err := ctx.Scan.PopValueInto("url", &address); err != nil {
+		return err
+	}
+	parsed, err := url.Parse(address)
+	if err != nil || secreturl.Spills(address) {
+		return errors.New("is not a URL such as https://api.example.com")
+	}
+	target.Set(reflect.ValueOf(parsed))
+	return nil
 }
 
 func (c *commands) logger() zerolog.Logger {

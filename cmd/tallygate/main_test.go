@@ -268,6 +268,7 @@ func TestOfflineCommands(t *testing.T) {
 	s := newShell(t)
 	s.fails("line 3", "policy", "check", s.file("bad.yaml", "version: 1\nplans: {free: {}}\nfirst_plan: free\n"))
 	s.fails("connect.env", "account", "acme")
+	s.fails("--upstream: is not a URL", "proxy", "--keys", "keys.csv", "--upstream", "http://user:pass word@127.0.0.1")
 	s.fails("connect.env", "node", "--token", "t", "--listen", "127.0.0.1:0")
 	if out := s.run("policy", "check", "sliding-plans"); !strings.Contains(out, "warning") {
 		t.Errorf("policy check says %q, want a warning of a limit that cannot bind", out)
