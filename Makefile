@@ -31,6 +31,15 @@ integration:
 soak:
 	$(SUITE) -timeout 0 -run 'TestFleet/Faults|TestUpIsKilled' . -seed $(SEED) -faults $(FAULTS)
 
+# Tallygate beside its alternatives, in about ten minutes. BENCH takes flags, such as -rows check,ingest.
+APT = $(if $(filter 0,$(shell id -u)),,sudo) apt-get
+
+bench:
+	which redis-server java mvn >/dev/null || { $(APT) update && $(APT) install -y redis-server default-jre-headless maven; }
+	go build -C bench -o ../bin/bench/ ./... tool
+	bin/bench/tallygate engine install
+	bin/bench/bench $(BENCH)
+
 lint:
 	for module in . integration bench; do (cd $$module && go vet ./... && golangci-lint run) || exit; done
 	cd internal/dashboard/typecheck && npm install --silent --no-package-lock --no-audit --no-fund --ignore-scripts && node_modules/.bin/tsc --checkJs --strict -p .

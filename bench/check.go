@@ -1,0 +1,163 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tallygate/tallygate/schema"
+)
+
+type caller struct{ account, key string }
+
+// limiter is one side of the comparison of checks.
+type limiter struct {
+	name string
+	// round is how long it is timed for in each round.
+	round time.Duration
+	// check asks to count some requests, and reports whether they were allowed.
+	check func(c *caller, requests int64) bool
+	// counted asks the limiter's own store how many requests it has counted.
+	counted func() int64
+	// drain, if set, finishes work that checks have left behind.
+	drain func()
+
+	calls atomic.Int64
+	nanos sample
+}
+
+// run checks callers in random order on some goroutines, and returns the nanoseconds for each check.
+func (l *limiter) run(callers []caller, goroutines int, length time.Duration) float64 {
+	const stride = 256 // checks between looks at the clock
+	before, began := l.calls.Load(), time.Now()
+	var running sync.WaitGroup
+	for g := range goroutines {
+		running.Go(func() {
+			order := rand.New(rand.NewPCG(uint64(len(l.nanos)), uint64(g)))
+			for time.Since(began) < length {
+				for range stride {
+					if !l.check(&callers[order.IntN(len(callers))], 1) {
+						must(fmt.Errorf("%s refused a check that is within its limits", l.name))
+					}
+				}
+				l.calls.Add(stride)
+			}
+		})
+	}
+	running.Wait()
+	nanos := float64(time.Since(began)) / float64(l.calls.Load()-before)
+	if l.drain != nil {
+		l.drain()
+	}
+	return nanos
+}
+
+// warm makes every key known, so that no round pays for creating one.
+func (l *limiter) warm(callers []caller) {
+	const goroutines = 16
+	var running sync.WaitGroup
+	for g := range goroutines {
+		running.Go(func() {
+			for i := g; i < len(callers); i += goroutines {
+				expect(l.check(&callers[i], 1), "%s refused a first check", l.name)
+			}
+		})
+	}
+	running.Wait()
+	if l.calls.Add(int64(len(callers))); l.drain != nil {
+		l.drain()
+	}
+}
+
+func (l *limiter) verify(callers []caller) {
+	counted := l.counted()
+	expect(counted == l.calls.Load(), "%s counted %d of %d checks", l.name, counted, l.calls.Load())
+	expect(!l.check(&callers[0], most+1), "%s allowed a check that is over its limits", l.name)
+}
+
+func measureCheck(r *rig) {
+	callers := make([]caller, r.size(100_000))
+	for i := range callers {
+		callers[i] = caller{fmt.Sprintf("account-%06d", i/10), fmt.Sprintf("key-%08d", i)}
+	}
+	p := r.running(threeLimits)
+	e := p.enforcers(1)[0]
+	ours := &limiter{
+		// Longer than the enforcer's longest pause, so that a round includes sending its checks on.
+		name: "Tallygate", round: 3 * time.Second,
+		check: func(c *caller, requests int64) bool {
+			verdict, err := e.Check(ctx, schema.Check{Account: c.account, Key: c.key, Requests: requests})
+			return err == nil && verdict.Allowed
+		},
+		counted: func() int64 { return r.count("SELECT sum(requests) FROM %s.usage_month", p.name) },
+		drain:   func() { p.drain(e); r.rest() },
+	}
+	r.scope(func() { compareChecks(r, callers, ours) })
+
+	var events atomic.Int64
+	withEmit := &limiter{name: "Tallygate", drain: ours.drain, check: func(c *caller, _ int64) bool {
+		verdict, err := e.Check(ctx, schema.Check{Account: c.account, Key: c.key})
+		must(err)
+		events.Add(1)
+		must(e.Emit(schema.Event{Account: c.account, Key: c.key, Model: "small", Admission: verdict.Admission, Usage: schema.Usage{InputTokens: 1}}))
+		return verdict.Allowed
+	}}
+	for _, path := range []struct {
+		name    string
+		limiter *limiter
+		length  time.Duration
+	}{{"Check", ours, time.Second}, {"Check and Emit", withEmit, 300 * time.Millisecond}} {
+		for _, load := range []struct {
+			name       string
+			callers    []caller
+			goroutines int
+		}{
+			{"all keys, 1 goroutine", callers, 1}, {"all keys, 2 goroutines", callers, 2},
+			{"one hot account, 1 goroutine", callers[:10], 1}, {"one hot account, 2 goroutines", callers[:10], 2},
+		} {
+			if path.limiter == ours && len(load.callers) == len(callers) && load.goroutines == 1 {
+				continue // the comparison has it
+			}
+			var nanos, allocations sample
+			for range r.rounds(3) {
+				calls, before := path.limiter.calls.Load(), mallocs()
+				nanos.add(path.limiter.run(load.callers, load.goroutines, r.span(path.length)))
+				allocations.add(float64(mallocs()-before) / float64(path.limiter.calls.Load()-calls))
+			}
+			show(path.name+", "+load.name, "ns", nanos...)
+			show("  allocations in the whole process, upkeep included", "a call", allocations...)
+		}
+	}
+	p.expectTotal("requests", ours.calls.Load()+withEmit.calls.Load())
+	p.expectTotal("input_tokens", events.Load())
+}
+
+func compareChecks(r *rig, callers []caller, ours *limiter) {
+	inRedis, inGubernator, inMap := redisLimiter(r, callers), gubernatorLimiter(r, callers), rateLimiter()
+	all := []*limiter{ours, inMap, inRedis, inGubernator}
+	for _, l := range all {
+		l.warm(callers)
+	}
+	for range r.rounds(5) {
+		for _, l := range all {
+			runtime.GC()
+			l.nanos.add(l.run(callers, 1, r.span(l.round)))
+		}
+	}
+	for _, l := range all {
+		l.verify(callers)
+		show(fmt.Sprintf("check, %d keys: %s", len(callers), l.name), "ns", l.nanos...)
+	}
+	ratio("check_vs_redis", inRedis.nanos, ours.nanos)
+	ratio("check_vs_gubernator", inGubernator.nanos, ours.nanos)
+	ratio("check_vs_xrate", inMap.nanos, ours.nanos)
+}
+
+func mallocs() uint64 {
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return stats.Mallocs
+}

@@ -1,0 +1,202 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/tallygate/tallygate/internal/client"
+	"github.com/tallygate/tallygate/internal/topic"
+	"github.com/tallygate/tallygate/internal/wire"
+	"github.com/tallygate/tallygate/schema"
+)
+
+// ingestion has the rounds of one sink.
+type ingestion struct{ rate, ownCPU, clickHouseCPU sample }
+
+// time runs a sink, which returns its own CPU time once all the events are stored.
+func (in *ingestion) time(r *rig, events int, sink func() time.Duration) {
+	r.rest()
+	began, before := time.Now(), r.clickHouse.cpu()
+	cpu := sink()
+	in.rate.add(float64(events) / time.Since(began).Seconds())
+	in.ownCPU.add(float64(cpu.Microseconds()) / float64(events))
+	in.clickHouseCPU.add(float64((r.clickHouse.cpu() - before).Microseconds()) / float64(events))
+}
+
+func (in *ingestion) show(label string) {
+	show(label, "events/s", in.rate...)
+	show("  its own CPU time", "µs an event", in.ownCPU...)
+	show("  ClickHouse's CPU time", "µs an event", in.clickHouseCPU...)
+}
+
+// catchUp times an aggregator, from the start of its process until it has stored a backlog.
+func (p *pipeline) catchUp(in *ingestion, events int) (a role) {
+	in.time(p.rig, events, func() time.Duration {
+		a = p.aggregate()
+		a.awaitStored(events)
+		return a.cpu()
+	})
+	return a
+}
+
+func (a role) awaitStored(records int) {
+	await("the aggregator", 40*time.Millisecond, func() bool {
+		metrics := a.metrics()
+		return metrics["records_total"] >= float64(records) && metrics["lag_records"] == 0
+	})
+}
+
+// verify checks the stored events, and the rollups of each grain.
+func (p *pipeline) verify(want totals) {
+	for _, view := range []string{"events", "usage_minute", "usage_hour", "usage_day", "usage_month"} {
+		p.verifyView(view, want)
+	}
+}
+
+func (p *pipeline) verifyView(view string, want totals) {
+	var got totals
+	must(p.sql.QueryRow(ctx, "SELECT sum(requests), sum(input_tokens), toInt64(sum(cost) * 1000000) FROM "+p.name+"."+view).
+		Scan(&got.events, &got.inputTokens, &got.microdollars))
+	expect(got == want, "%s has %+v, and should have %+v", view, got, want)
+}
+
+// baseline runs the program sink into a new database, and checks what its tables hold.
+func (r *rig) baseline(in *ingestion, log *topic.Topic, events int, want totals, tables []string, flags ...string) {
+	database := r.unique("baseline")
+	r.exec("CREATE DATABASE %s", database)
+	defer r.exec("DROP DATABASE %s SYNC", database)
+	run := func(more ...string) time.Duration {
+		args := append([]string{"--kafka", r.kafka, "--topic", log.Name(), "--clickhouse", r.dsn(database)}, flags...)
+		sink := exec.Command(r.program("sink"), append(args, more...)...)
+		output, err := sink.CombinedOutput()
+		expect(err == nil, "the baseline failed: %v\n%s", err, output)
+		return sink.ProcessState.UserTime() + sink.ProcessState.SystemTime()
+	}
+	run("--create")
+	in.time(r, events, func() time.Duration { return run() })
+	for _, table := range tables {
+		var got totals
+		must(r.sql.QueryRow(ctx, "SELECT sum(requests), sum(input_tokens) FROM "+database+"."+table).Scan(&got.events, &got.inputTokens))
+		expect(got.events == want.events && got.inputTokens == want.inputTokens, "the baseline's %s has %+v, and should have %+v", table, got, want)
+	}
+}
+
+func measureIngest(r *rig) {
+	events, log, load, redis := r.size(2_000_000), r.newLog(threeLimits), skewed(wire.NewID), r.redis()
+	load.write(log, events)
+	var ours, copied, deduped ingestion
+	var entryBytes, rollupBytes, memory sample
+	for range r.rounds(3) {
+		r.scope(func() {
+			p := r.newPipeline(log)
+			memory.add(p.catchUp(&ours, events).megabytes("VmHWM"))
+			p.verify(load.unique)
+			r.rest()
+			const size = "SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = '%s' AND table %s 'tg_entries'"
+			entryBytes.add(float64(r.count(size, p.name, "=")) / float64(load.unique.events))
+			rollupBytes.add(float64(r.count(size, p.name, "!=")) / float64(load.unique.events))
+		})
+		r.baseline(&copied, log, events, load.sent, []string{"events"})
+		r.baseline(&deduped, log, events, load.unique, []string{"events", "by_minute", "by_hour", "by_day", "by_month"}, "--redis", redis.Options().Addr)
+		must(redis.FlushAll(ctx).Err())
+	}
+	ours.show(fmt.Sprintf("ingest of %d events: Tallygate", events))
+	show("  its peak memory", "MB", memory...)
+	copied.show("a plain copy")
+	deduped.show("a copy with Redis dedupe and summing views")
+	ratio("ingest_vs_copy", ours.rate, copied.rate)
+	ratio("ingest_vs_redis_sink", ours.rate, deduped.rate)
+	show("stored in ClickHouse: events", "bytes an event", entryBytes...)
+	show("stored in ClickHouse: rollups and subjects", "bytes an event", rollupBytes...)
+	show("stored in Kafka", "bytes an event", float64(r.logBytes(log))/float64(events))
+}
+
+func (r *rig) logBytes(log *topic.Topic) (total int64) {
+	for _, segment := range get(filepath.Glob(filepath.Join(r.dir, "kafka", "log", log.Name()+"-*", "*.log"))) {
+		total += get(os.Stat(segment)).Size()
+	}
+	return total
+}
+
+// measureRandomIDs has ids that only a lookup can tell are new.
+func measureRandomIDs(r *rig) {
+	events := r.size(500_000)
+	for _, stored := range []int{0, r.size(5_000_000)} {
+		r.scope(func() {
+			h := r.newHistory(stored, uuid.NewString, randomID)
+			for range r.rounds(3) {
+				h.round(events)
+			}
+			h.verify()
+			h.show(fmt.Sprintf("ingest with random ids, %d stored before", stored))
+		})
+	}
+}
+
+// measureAccounts gives one aggregator three backlogs, to see whether its memory grows with events.
+func measureAccounts(r *rig) {
+	for _, accounts := range []int{r.size(100_000), r.size(1_000_000)} {
+		r.scope(func() {
+			events, load := r.size(1_000_000), even(accounts)
+			p := r.newPipeline(r.newLog(threeLimits))
+			var in ingestion
+			var a role
+			var peaks []float64
+			for round := range 3 {
+				if round == 0 {
+					load.write(p.Topic, events)
+					a = p.catchUp(&in, events)
+				} else {
+					a.resume(p, &in, load, events, (round+1)*events)
+				}
+				peaks = append(peaks, a.megabytes("VmHWM"))
+			}
+			p.verifyView("usage_month", load.unique)
+			in.show(fmt.Sprintf("ingest, %d accounts in turn", accounts))
+			for round, peak := range peaks {
+				show(fmt.Sprintf("  its peak memory after %d events", (round+1)*events), "MB", peak)
+			}
+			if accounts == events {
+				measureNodeStart(p, accounts)
+			}
+		})
+	}
+}
+
+// resume times a running aggregator, from the first of some more events until it has stored
+// total. Unlike catchUp, this shares the cores with the making and sending of the events.
+func (a role) resume(p *pipeline, in *ingestion, load *traffic, events, total int) {
+	in.time(p.rig, events, func() time.Duration {
+		before := a.cpu()
+		load.write(p.Topic, events)
+		a.awaitStored(total)
+		return a.cpu() - before
+	})
+}
+
+func measureNodeStart(p *pipeline, accounts int) {
+	// The node is to find the whole state in NATS, as it does beside a pipeline that keeps up.
+	p.scope(func() { p.drain(p.enforcers(1)...) })
+	p.rest()
+	var seconds, memory sample
+	for range p.rounds(3) {
+		p.scope(func() {
+			node := p.node()
+			seconds.add(node.startup.Seconds())
+			memory.add(node.megabytes("VmRSS"))
+			for _, id := range []string{"account-0", fmt.Sprint("account-", accounts-1)} {
+				account := get(client.Call[schema.Account](ctx, &client.Client{URL: node.url, Token: p.secret}, http.MethodGet, client.AccountPath(id), nil))
+				want := p.count("SELECT sum(cost) * 1000000 FROM %s.usage_month WHERE account = '%s'", p.name, id)
+				expect(account.LifetimeSpend == get(schema.ParseMoney(fmt.Sprintf("%d.%06d", want/1e6, want%1e6))), "a ready node has the wrong spend for %s", id)
+			}
+		})
+	}
+	show(fmt.Sprintf("a node's time to ready, %d accounts with a key each", accounts), "s", seconds...)
+	show("  its memory then", "MB", memory...)
+}
