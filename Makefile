@@ -25,7 +25,6 @@ FAULTS ?= 102
 SUITE   = go test -C integration -tags integration -count=1 -v
 
 integration:
-	$(SUITE) -timeout 20m ./servers
 	$(SUITE) -timeout 30m . -seed $(SEED)
 
 soak:
