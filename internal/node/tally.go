@@ -158,7 +158,7 @@ func (n *Node) Flush(now int64) (sent int, more bool) {
 // yield gives waiting checks a turn at the shard's lock.
 func (s *shard) yield() {
 	s.Unlock()
-	s.Lock() //nolint:staticcheck // the point is the moment without the lock
+	s.Lock()
 }
 
 // trimTallies frees the room for tallies and passes that a burst left behind.
