@@ -263,7 +263,14 @@ func (c *Counter) addToSlot(end int64, amount fixed.Dec) {
 
 func (c *Counter) take(l *policy.Limit, t Terms, amount fixed.Dec) {
 	outer := t.refusing(l)
+	before := c.Used
 	if c.Used = c.Used.Add(amount); outer.Burst.Less(c.Used) {
+		if !l.RefuseAt.IsZero() {
+			// A soft limit paces traffic and guards no budget. Without this cap, one
+			// event with a batch job's tokens would shut its account out for days.
+			oneWindow := outer.Burst.Add(outer.Max).Sub(fixed.Epsilon)
+			c.Used = fixed.Max(before, fixed.Min(c.Used, oneWindow))
+		}
 		c.more().overdrawn = after(c.at, refillTime(outer.Max, l.Window, c.Used))
 	}
 	if !l.RefuseAt.IsZero() {

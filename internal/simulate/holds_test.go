@@ -242,3 +242,15 @@ func TestBucketInDebtIsNotForgotten(t *testing.T) {
 	m.Sweep(f.clock(m))
 	f.expect(m, plain, "b")
 }
+
+func TestOneLargeEventClosesASoftBucketForOneWindow(t *testing.T) {
+	for limit, wait := range map[string]time.Duration{"refuse_at: 2": time.Minute, "soft: false": 999 * time.Minute} {
+		f, m := solo(t, "name: b, kind: bucket, meter: input_tokens, window: 1m, max: 100, "+limit)
+		f.emit(m, schema.Event{Model: "m", Usage: cents(100_000)})
+		f.sync(m)
+		f.wait(wait - time.Second)
+		f.expect(m, plain, "b")
+		f.wait(time.Second + time.Millisecond)
+		f.expect(m, plain, "")
+	}
+}
