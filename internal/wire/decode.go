@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/go-faster/jx"
@@ -120,7 +121,9 @@ func Strict[T any](data []byte, v *T) error {
 	dec.DisallowUnknownFields()
 	var mismatch *json.UnmarshalTypeError
 	if err := dec.Decode(v); errors.As(err, &mismatch) && mismatch.Field != "" {
-		return bad(mismatch.Field, "cannot be a JSON "+mismatch.Value)
+		// The path may start with the Go names of embedded structs, which the caller never wrote.
+		field := strings.TrimPrefix(strings.TrimPrefix(mismatch.Field, "CheckJSON."), "Check.")
+		return bad(field, "cannot be a JSON "+mismatch.Value)
 	} else if err != nil {
 		return fmt.Errorf("bad JSON: %w", err)
 	}

@@ -126,9 +126,14 @@ func GroupIP(ip string) string {
 	}
 	addr, err := netip.ParseAddr(ip)
 	if err != nil {
-		return ip
+		// With its port, each connection would have a quota of its own.
+		withPort, err := netip.ParseAddrPort(ip)
+		if err != nil {
+			return ip
+		}
+		addr = withPort.Addr()
 	}
-	if addr.Is4In6() {
+	if addr.Unmap().Is4() {
 		return addr.Unmap().String()
 	}
 	prefix, _ := addr.Prefix(64)

@@ -140,10 +140,18 @@ func TestGroupIP(t *testing.T) {
 	for ip, want := range map[string]string{
 		"192.0.2.1": "192.0.2.1", "::ffff:192.0.2.1": "192.0.2.1", "not:an:address": "not:an:address",
 		"2001:DB8:0:1:2:3:4:5": "2001:db8:0:1::/64", "2001:db8:0:1::/64": "2001:db8:0:1::/64", "fe80::1%eth0": "fe80::/64",
+		"192.0.2.1:51234": "192.0.2.1", "[2001:db8:0:1::5]:443": "2001:db8:0:1::/64",
 	} {
 		if got := GroupIP(ip); got != want {
 			t.Errorf("GroupIP(%q) = %q, want %q", ip, got, want)
 		}
+	}
+}
+
+func TestWrongTypeNamesTheJSONField(t *testing.T) {
+	err := Strict([]byte(`{"account": 5}`), new(CheckJSON))
+	if want := "account: cannot be a JSON number"; err == nil || err.Error() != want {
+		t.Errorf("got %v, want %s", err, want)
 	}
 }
 
