@@ -3,6 +3,7 @@ package role
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"strings"
 	"time"
@@ -52,6 +53,9 @@ func (u *Up) Run(ctx context.Context, log zerolog.Logger) (err error) {
 	}
 	return WithBooks(&u.Kafka, &u.ClickHouse, func(books *api.Books) error {
 		if err := u.prepare(ctx, books); err != nil {
+			if *servers == (embeddedServers{}) {
+				return fmt.Errorf("%w (no server is embedded, since flags or TALLYGATE_* variables name all three: is another folder's connect.env loaded?)", err)
+			}
 			return err
 		}
 		if err := applyOnce(ctx, books, dir, p, log); err != nil {
