@@ -53,7 +53,11 @@ func (c *accountCmd) Run(ctx context.Context) error {
 		return printJSON(account)
 	}
 	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "account\t%s\nplan\t%s\nstatus\t%s %s\n", account.Account, account.Plan, account.Status, strings.Join(account.Reasons, ", "))
+	status := string(account.Status)
+	if reasons := strings.Join(account.Reasons, ", "); reasons != "" && reasons != status {
+		status += " " + reasons
+	}
+	fmt.Fprintf(table, "account\t%s\nplan\t%s\nstatus\t%s\n", account.Account, account.Plan, status)
 	fmt.Fprintf(table, "month spend\t$%s\nlifetime spend\t$%s\ncredit balance\t$%s\n\n", account.MonthSpend, account.LifetimeSpend, account.CreditBalance)
 	return errors.Join(table.Flush(), printLimits(account.Limits))
 }
