@@ -1,6 +1,9 @@
 package schema
 
-import "time"
+import (
+	"encoding/json"
+	"time"
+)
 
 // Status says whether an account may use the platform.
 type Status string
@@ -32,6 +35,7 @@ type Account struct {
 }
 
 // LimitUse is how much of one limit is in use. Amounts are in the meter's unit.
+// Since that may be dollars, JSON carries them as decimal strings.
 type LimitUse struct {
 	Name  string `json:"name"`
 	Kind  string `json:"kind"`
@@ -47,4 +51,16 @@ type LimitUse struct {
 	ResetsAt time.Time `json:"resets_at,omitzero"`
 	// Resources maps what holds a held quota to how much it holds.
 	Resources map[string]int64 `json:"resources,omitempty"`
+}
+
+// MarshalJSON implements json.Marshaler.
+func (l LimitUse) MarshalJSON() ([]byte, error) {
+	type fields LimitUse
+	return json.Marshal(struct {
+		fields
+		Max       *Money `json:"max"`
+		Remaining *Money `json:"remaining"`
+		Used      Money  `json:"used"`
+		Held      Money  `json:"held"`
+	}{fields(l), (*Money)(l.Max), (*Money)(l.Remaining), Money(l.Used), Money(l.Held)})
 }

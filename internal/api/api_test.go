@@ -123,7 +123,7 @@ func TestAPI(t *testing.T) {
 		admin(t, "POST /v1/holds/renew", `{"admission": "`+admission+`", "hold_ms": 60000}`, 202)
 		admin(t, "POST /v1/holds/cancel", `{"admission": "made up"}`, 400, `"field":"admission"`)
 		admin(t, "POST /v1/events", `{"account": "c", "admission": "`+admission+`", "usage": {"output_tokens": 100}}`, 202)
-		admin(t, "GET /v1/accounts/c", "", 200, `"held":0`, `"month_spend":"0.001"`)
+		admin(t, "GET /v1/accounts/c", "", 200, `"held":"0"`, `"month_spend":"0.001"`)
 		admin(t, "GET /v1/usage?account=c&window=month", "", 200, `"requests":1`, `"cost":"0.001"`)
 	})
 
@@ -139,7 +139,7 @@ func TestAPI(t *testing.T) {
 		admin(t, route, `{"type": "explode"}`, 400, `"field":"type"`)
 		admin(t, "PUT /v1/accounts/d/quotas/gpus/job", `{"count": 2}`, 200, `"job":2`)
 		admin(t, "PUT /v1/accounts/d/quotas/gpus/other", "", 422, "do not fit")
-		admin(t, "DELETE /v1/accounts/d/quotas/gpus/job", "", 200, `"used":0`)
+		admin(t, "DELETE /v1/accounts/d/quotas/gpus/job", "", 200, `"used":"0"`)
 
 		stream := bufio.NewScanner(send(t, s, stack.EmitToken, "GET /v1/suspensions", "").Body)
 		admin(t, route, `{"type": "ban", "note": "fraud"}`, 200, `"status":"banned"`)

@@ -532,10 +532,10 @@ components:
         name: {type: string}
         kind: {type: string}
         meter: {type: string}
-        max: {type: number, nullable: true}
-        remaining: {type: number, nullable: true}
-        used: {type: number}
-        held: {type: number}
+        max: {type: string, nullable: true, description: "Like the next three, a decimal in the meter's unit."}
+        remaining: {type: string, nullable: true}
+        used: {type: string}
+        held: {type: string}
         resets_at: {$ref: "#/components/schemas/Time"}
         resources: {type: object, additionalProperties: {type: integer, format: int64}}
     UsageRow:
