@@ -2,6 +2,7 @@ package dashboard_test
 
 import (
 	"net/http"
+	"net/url"
 	"strings"
 	"testing"
 
@@ -15,12 +16,18 @@ func TestActions(t *testing.T) {
 	s := stack.Start(t, testPolicy)
 	v := signIn(t, s, stack.Token)
 
+	// The books may be a moment behind a command, so the texts are waited for.
+	act := func(form url.Values, texts ...string) {
+		t.Helper()
+		v.post(acme, form).is(t, http.StatusOK, "/account")
+		v.reads(acme, texts...)
+	}
 	credits := v.get(acme).form("type", "add_credits", "amount", "$100.10")
-	v.post(acme, credits)
-	v.post(acme, credits).is(t, http.StatusOK, "/account", "Credits $100.10", "$299.90 more to reach gold", "Added $100.10 of credit.")
+	act(credits)
+	act(credits, "Credits $100.10", "$299.90 more to reach gold", "Added $100.10 of credit.")
 	credits.Set("amount", "1")
-	v.post(acme, credits).is(t, http.StatusOK, "/account", "Credits $101.10")
-	v.post(acme, v.get(acme).form("type", "add_credits", "amount", "1")).is(t, http.StatusOK, "/account", "Credits $102.10")
+	act(credits, "Credits $101.10")
+	act(v.get(acme).form("type", "add_credits", "amount", "1"), "Credits $102.10")
 
 	for _, amount := range []string{"1,000", "0", "-1", ""} {
 		p := v.post(acme, v.get(acme).form("type", "add_credits", "amount", amount, "note", "kept"))
@@ -32,14 +39,14 @@ func TestActions(t *testing.T) {
 		is(t, http.StatusUnprocessableEntity, "/account", "one key cannot have its own maximum")
 
 	spend(s, "acme", 3)
-	v.post(acme, v.get(acme).form("type", "override_limit", "limit", "key_tokens", "max", "60", "key", "k1", "for", "24h")).
-		is(t, http.StatusOK, "/account", "key_tokens 3 of 60 5%", "key_tokens is set to 60 for key k1 until")
+	act(v.get(acme).form("type", "override_limit", "limit", "key_tokens", "max", "60", "key", "k1", "for", "24h"),
+		"key_tokens 3 of 60 5%", "key_tokens is set to 60 for key k1 until")
 	s.Command("acme", `{"type": "set_spend_limit", "amount": "2"}`)
-	v.post(acme, v.reads(acme, "The account set that limit for itself.").form("type", "clear_spend_limit")).
-		is(t, http.StatusOK, "/account", "acme active", "$3.00 of $10.00")
-	v.post(acme, v.get(acme).form("type", "ban", "for", "1h", "note", "<b>fraud</b>")).
-		is(t, http.StatusOK, "/account", "An operator banned it until", "Note: “<b>fraud</b>”")
-	if v.post(acme, v.get(acme).form("type", "unban")).is(t, http.StatusOK, "/account", "Unbanned."); !allowed(t, s, "acme") {
+	act(v.reads(acme, "The account set that limit for itself.").form("type", "clear_spend_limit"),
+		"acme active", "$3.00 of $10.00")
+	act(v.get(acme).form("type", "ban", "for", "1h", "note", "<b>fraud</b>"),
+		"An operator banned it until", "Note: “<b>fraud</b>”")
+	if act(v.get(acme).form("type", "unban"), "Unbanned."); !allowed(t, s, "acme") {
 		t.Error("the account is refused after its unban")
 	}
 }

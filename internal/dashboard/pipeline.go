@@ -15,7 +15,7 @@ const (
 	// A healthy cache can be two seconds old, and a node reports every fifteen.
 	staleAfter  = 10 * time.Second
 	silentAfter = 50 * time.Second
-	probeLimit  = 2 * time.Second
+	probeLimit  = 5 * time.Second
 )
 
 // pipeline is how current the books and the nodes are.
