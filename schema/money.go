@@ -1,5 +1,5 @@
 // Package schema holds the values that cross a process boundary: events,
-// commands, accounts, decisions, and the exact numbers inside them.
+// checks, verdicts, commands, accounts, and the exact numbers inside them.
 package schema
 
 import (
