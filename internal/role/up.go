@@ -117,6 +117,7 @@ func (u *Up) work(ctx context.Context, listener net.Listener, servers *embeddedS
 			})
 		}
 	}
+	go releaseWhenIdle(serving)
 	group.Go(func() error { return instance.Run(aggregating) })
 	group.Go(func() error {
 		defer stopAggregating()
