@@ -13,7 +13,8 @@ import (
 // What an instance keeps in memory, shared among its partitions.
 const (
 	keepSubjects = 400_000
-	keepRollups  = 400_000
+	// Each series has a row in each of four grains, and one that is not in memory costs a lookup.
+	keepRollups = 1_000_000
 )
 
 // minFlushGap bounds how often pressing records can cause a flush.
@@ -51,6 +52,9 @@ func (t *term) keepFlushing(ctx context.Context, stopped <-chan struct{}) {
 		t.metrics.flushSeconds.Observe(took.Seconds())
 		f.finish(keepSubjects/len(t.partitions), keepRollups/len(t.partitions))
 		f.report(ctx)
+		for i := range f.writes {
+			f.writes[i].Free()
+		}
 	}
 }
 

@@ -26,6 +26,8 @@ type partition struct {
 	id      int
 	reader  reader
 	decoder wire.Decoder
+	// lookedUp is set if the last batch needed ClickHouse.
+	lookedUp bool
 
 	// mu guards the fold and the pusher.
 	mu     sync.Mutex
@@ -74,7 +76,7 @@ func (p *partition) run(ctx context.Context) error {
 	for t.backlog.waitForRoom(ctx) {
 		var end int64
 		err := t.persist(ctx, "reading the topic", func(ctx context.Context) (err error) {
-			inputs, end, err = p.reader.fetch(ctx, inputs[:0])
+			inputs, end, err = p.reader.fetch(ctx, inputs[:0], p.fetchSize())
 			return err
 		})
 		if err != nil {
@@ -100,6 +102,13 @@ func (p *partition) run(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func (p *partition) fetchSize() int {
+	if p.lookedUp {
+		return max(fetchBytes, lookupBytes/max(len(p.term.partitions), 4))
+	}
+	return fetchBytes
 }
 
 // decode returns the inputs up to the first that only a newer release can read.
@@ -162,7 +171,9 @@ func (p *partition) apply(ctx context.Context, inputs []ledger.Input) error {
 	err := p.term.persist(ctx, "folding records", func(ctx context.Context) error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
+		lookups := p.fold.Lookups()
 		err := p.fold.Run(ctx, inputs)
+		p.lookedUp = p.fold.Lookups() > lookups
 		p.folded.Store(int64(p.fold.Position()))
 		p.pusher.afterFold()
 		return err

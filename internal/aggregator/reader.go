@@ -17,7 +17,11 @@ import (
 )
 
 const (
+	// fetchBytes is small enough for a batch to stay in the processor's cache.
 	fetchBytes = 1 << 20
+	// lookupBytes, shared among an instance's partitions, is for batches that need a lookup.
+	// One of many scattered keys reads a whole column, so it costs the same for a larger batch.
+	lookupBytes = 32 << 20
 	// fetchWait is how long Kafka holds a fetch that finds nothing.
 	fetchWait    = 500 * time.Millisecond
 	kafkaTimeout = 10 * time.Second
@@ -119,7 +123,7 @@ func (r *reader) close() {
 }
 
 // fetch appends the next messages, undecoded, and returns the offset at which the log ends.
-func (r *reader) fetch(ctx context.Context, inputs []ledger.Input) (_ []ledger.Input, end int64, err error) {
+func (r *reader) fetch(ctx context.Context, inputs []ledger.Input, maxBytes int) (_ []ledger.Input, end int64, err error) {
 	// While no fetch was waiting, the topic could have been recreated and refilled unseen.
 	if r.conn == nil || !r.fetched.IsZero() && time.Since(r.fetched) > 4*fetchWait {
 		if err := r.open(ctx); err != nil {
@@ -128,7 +132,7 @@ func (r *reader) fetch(ctx context.Context, inputs []ledger.Input) (_ []ledger.I
 	}
 	conn := r.conn
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	inputs, end, err = r.read(inputs, r.last.Position+1, fetchBytes)
+	inputs, end, err = r.read(inputs, r.last.Position+1, maxBytes)
 	if r.fetched = time.Now(); err != nil {
 		r.close()
 		return nil, 0, err

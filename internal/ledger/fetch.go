@@ -104,6 +104,7 @@ func (f *Fold) fetchEntries(ctx context.Context, ids []Identity, earliest int64)
 	if len(ids) == 0 {
 		return nil
 	}
+	f.lookups++
 	rows, err := f.source.Entries(ctx, ids, earliest-int64(f.policy.DedupeWindow))
 	if err != nil {
 		return fmt.Errorf("looking up event ids: %w", err)
@@ -141,6 +142,7 @@ func (f *Fold) fetchSubjects(ctx context.Context, missing map[wire.Subject]*trac
 	for id := range missing {
 		ids = append(ids, id)
 	}
+	f.lookups++
 	rows, err := f.source.Subjects(ctx, ids)
 	if err != nil {
 		return fmt.Errorf("loading subjects: %w", err)

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/ClickHouse/clickhouse-go/v2"
 
@@ -16,6 +17,8 @@ import (
 type layout struct {
 	table   string
 	columns []clickhouse.ColumnNameAndType
+	// spare has blocks that were sent. A busy flush would otherwise allocate tens of megabytes.
+	spare sync.Pool
 }
 
 // newLayout takes groups of columns, each as "name name ...: Type".
@@ -49,6 +52,9 @@ type buffer struct {
 
 // block returns an empty block, with room for about this many rows.
 func (l *layout) block(rows int) *block {
+	if b, ok := l.spare.Get().(*block); ok {
+		return b
+	}
 	b := &block{layout: l, buffers: make([]buffer, len(l.columns))}
 	for i, c := range l.columns {
 		width := 8
@@ -58,6 +64,15 @@ func (l *layout) block(rows int) *block {
 		b.buffers[i].data = make([]byte, 0, rows*width)
 	}
 	return b
+}
+
+// free empties the block for reuse. Nothing may be reading it.
+func (b *block) free() {
+	for i, c := range b.buffers {
+		b.buffers[i] = buffer{data: c.data[:0], keys: c.keys[:0], values: c.values[:0]}
+	}
+	b.rows = 0
+	b.spare.Put(b)
 }
 
 func (b *block) next() *buffer {

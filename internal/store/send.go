@@ -15,7 +15,7 @@ import (
 	"github.com/ClickHouse/clickhouse-go/v2/lib/column"
 )
 
-// insert writes the block, unless it is empty, as one block.
+// insert writes the block, unless it is empty, as one block. It must not be used again.
 func (s *Store) insert(ctx context.Context, b *block) (err error) {
 	if b.rows == 0 {
 		return nil
@@ -34,6 +34,7 @@ func (s *Store) insert(ctx context.Context, b *block) (err error) {
 	if err != nil {
 		return fmt.Errorf("writing %s: %w", b.table, withoutURL(err))
 	}
+	b.free() // not after a failure, when the request may still be on its way
 	return nil
 }
 

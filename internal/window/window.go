@@ -48,8 +48,11 @@ func (c Calendar) End(at int64) int64 {
 }
 
 func (c Calendar) anchorIn(year int, month time.Month) int {
+	if c.AnchorDay <= 28 {
+		return max(c.AnchorDay, 1)
+	}
 	last := time.Date(year, month+1, 0, 0, 0, 0, 0, time.UTC).Day()
-	return min(max(c.AnchorDay, 1), last)
+	return min(c.AnchorDay, last)
 }
 
 // midnight returns the first instant of a day, which some clock changes put at 01:00.
