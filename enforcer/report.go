@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/wire"
 )
 
@@ -22,7 +23,7 @@ func (e *Enforcer) keepReporting() {
 	case <-e.running.Done():
 		return
 	}
-	for e.report(e.running, false); e.pause(reportEvery); {
+	for e.report(e.running, false); chans.Sleep(e.running, reportEvery); {
 		e.report(e.running, false)
 	}
 }

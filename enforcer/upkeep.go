@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/feed"
 	"github.com/tallygate/tallygate/internal/node"
 	"github.com/tallygate/tallygate/internal/wire"
@@ -20,20 +21,7 @@ func (e *Enforcer) apply(b *feed.Batch) {
 
 func (e *Enforcer) outdate(partition int, before wire.Position) {
 	e.node.Outdate(partition, before)
-	select {
-	case e.outdated <- struct{}{}:
-	default:
-	}
-}
-
-// pause waits for d, and reports false if the Enforcer is closed first.
-func (e *Enforcer) pause(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-e.running.Done():
-		return false
-	}
+	chans.Nudge(e.outdated)
 }
 
 func (e *Enforcer) distrust() node.Trust {
@@ -63,7 +51,7 @@ func (e *Enforcer) watchAge() {
 	cancel()
 	stale := e.reviewAge(false)
 	close(e.ready)
-	for e.cfg.MaxAge > 0 && e.pause(min(e.cfg.MaxAge/10, 100*time.Millisecond)) {
+	for e.cfg.MaxAge > 0 && chans.Sleep(e.running, min(e.cfg.MaxAge/10, 100*time.Millisecond)) {
 		stale = e.reviewAge(stale)
 	}
 }
@@ -102,7 +90,7 @@ func (e *Enforcer) flushTallies() {
 		}
 		var sent int
 		sent, more = e.flushOnce()
-		if !e.pause(min(max(time.Duration(sent)*pausePerTally, shortestPause), longestPause)) {
+		if !chans.Sleep(e.running, min(max(time.Duration(sent)*pausePerTally, shortestPause), longestPause)) {
 			return
 		}
 	}
@@ -125,7 +113,7 @@ func (e *Enforcer) sweep() {
 		}
 		start := time.Now()
 		e.subjects.Store(int64(e.node.Sweep(start.UnixNano())))
-		if !e.pause(50 * time.Since(start)) {
+		if !chans.Sleep(e.running, 50*time.Since(start)) {
 			return
 		}
 	}

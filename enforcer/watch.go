@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/schema"
 )
 
@@ -79,9 +80,6 @@ func (ws *watchers) notify(accounts []string) {
 		for _, id := range accounts {
 			w.changed[id] = struct{}{}
 		}
-		select {
-		case w.signal <- struct{}{}:
-		default:
-		}
+		chans.Nudge(w.signal)
 	}
 }

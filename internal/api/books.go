@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/policy"
 	"github.com/tallygate/tallygate/internal/store"
 	"github.com/tallygate/tallygate/internal/subject"
@@ -43,9 +44,7 @@ func (b *Books) Settle(ctx context.Context) error {
 		if !behind {
 			return nil
 		}
-		select {
-		case <-time.After(25 * time.Millisecond):
-		case <-ctx.Done():
+		if !chans.Sleep(ctx, 25*time.Millisecond) {
 			return errors.Join(errors.New("the aggregators have not caught up with Kafka"), context.Cause(ctx))
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/client"
 	"github.com/tallygate/tallygate/internal/wire"
 	"github.com/tallygate/tallygate/schema"
@@ -92,10 +93,8 @@ func runAway(ctx context.Context, c *client.Client, out io.Writer) error {
 func Live(ctx context.Context, c *client.Client) error {
 	rng := rand.New(rand.NewPCG(rand.Uint64(), 0))
 	for {
-		select {
-		case <-ctx.Done():
+		if !chans.Sleep(ctx, time.Duration(rng.ExpFloat64()*float64(400*time.Millisecond))) {
 			return nil
-		case <-time.After(time.Duration(rng.ExpFloat64() * float64(400*time.Millisecond))):
 		}
 		if err := liveCall(ctx, c, rng); err != nil && ctx.Err() == nil {
 			return err

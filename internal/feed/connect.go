@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/secreturl"
 	"github.com/tallygate/tallygate/internal/wire"
 )
@@ -86,7 +87,7 @@ func (c *Config) dial(ctx context.Context, dropped func()) *nats.Conn {
 		if err == nil {
 			return conn
 		}
-		if trouble.report(err); !sleep(ctx, time.Second) {
+		if trouble.report(err); !chans.Sleep(ctx, time.Second) {
 			return nil
 		}
 	}
@@ -121,14 +122,5 @@ func (t *trouble) report(err error) {
 	case time.Since(t.since) > time.Second && time.Since(t.logged) > 30*time.Second:
 		t.logged = time.Now()
 		t.log.Warn().Err(err).Msg("the feed is interrupted; retrying")
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }

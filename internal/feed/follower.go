@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 // ErrClosed is what Await returns once the follower is closed.
@@ -126,7 +128,7 @@ func (f *Follower) run(ctx context.Context) {
 		if errors.Is(err, errUnreadable) {
 			pause = requestTimeout
 		}
-		if !sleep(ctx, pause) {
+		if !chans.Sleep(ctx, pause) {
 			return
 		}
 		trouble.report(err)

@@ -8,6 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 const (
@@ -159,7 +161,7 @@ func (o *Owner) deliver(ctx context.Context, b *Batch) bool {
 		}
 		b.Drained = false
 	}
-	for err != nil && time.Since(o.failing) < holdFor && sleep(ctx, retryPause) {
+	for err != nil && time.Since(o.failing) < holdFor && chans.Sleep(ctx, retryPause) {
 		_, size, err = o.publisher.publish(ctx, o.state, nil, b)
 	}
 	if err != nil {

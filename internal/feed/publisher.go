@@ -8,6 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 // Publisher is an aggregator's connection to the feed. It keeps the stream in
@@ -76,7 +78,7 @@ func (p *Publisher) run(ctx context.Context) {
 			p.link.Store(nil)
 		}
 		mayReplace = mayReplace && err != nil
-		if !sleep(ctx, pause) {
+		if !chans.Sleep(ctx, pause) {
 			return
 		}
 		trouble.report(err)

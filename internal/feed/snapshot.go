@@ -8,6 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 // A snapshot that only shortens the stream waits for at least this much time and traffic.
@@ -33,7 +35,7 @@ func (o *Owner) keepWhole(ctx context.Context) {
 		return
 	}
 	trouble := trouble{log: o.publisher.cfg.Logger.With().Int("partition", o.partition).Logger()}
-	for pause := time.Duration(0); sleep(ctx, pause); {
+	for pause := time.Duration(0); chans.Sleep(ctx, pause); {
 		pause = retryPause
 		link, whole := o.publisher.link.Load(), o.Whole()
 		if link == nil || whole && !o.outweighed() {
@@ -88,10 +90,7 @@ func (o *Owner) snapshot(ctx context.Context, link *link, hurry bool) error {
 	o.mu.Lock()
 	o.last = next
 	o.mu.Unlock()
-	select {
-	case o.repaired <- struct{}{}:
-	default:
-	}
+	chans.Nudge(o.repaired)
 
 	request, cancel = context.WithTimeout(ctx, 5*requestTimeout)
 	defer cancel()

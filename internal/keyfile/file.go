@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tallygate/tallygate/internal/apikey"
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 // The errors of Lookup, which are worded for the client.
@@ -69,9 +70,7 @@ func (f *File) load() error {
 // with its last account cut short.
 func (f *File) follow(ctx context.Context, loaded os.FileInfo, log zerolog.Logger) {
 	for previous := loaded; ; {
-		select {
-		case <-time.After(pollEvery):
-		case <-ctx.Done():
+		if !chans.Sleep(ctx, pollEvery) {
 			return
 		}
 		current := f.version()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/policy"
 	"github.com/tallygate/tallygate/internal/subject"
 	"github.com/tallygate/tallygate/internal/wire"
@@ -195,10 +196,7 @@ func (n *Node) wake(s *shard) {
 		return
 	}
 	s.dirty.Store(true)
-	select {
-	case n.work <- struct{}{}:
-	default:
-	}
+	chans.Nudge(n.work)
 }
 
 func (n *Node) shardOf(account subjectHash) *shard { return &n.shards[account.Hi%shardCount] }

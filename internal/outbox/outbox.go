@@ -26,6 +26,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/segmentio/kafka-go/sasl"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/spool"
 	"github.com/tallygate/tallygate/internal/topic"
 	"github.com/tallygate/tallygate/internal/wire"
@@ -265,8 +266,5 @@ type signal chan struct{}
 func newSignal() signal { return make(signal, 1) }
 
 func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
+	chans.Nudge(s)
 }

@@ -17,11 +17,6 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// Decode converts a whole file, as NewReader does.
-func Decode(data []byte) ([]byte, error) {
-	return io.ReadAll(NewReader(bytes.NewReader(data)))
-}
-
 // Reader converts text as it is read. It holds nothing back at the end of a
 // line, so it can follow a pipe.
 type Reader struct {

@@ -26,9 +26,13 @@ var spellings = map[string]string{
 	"UTF-32LE":         "\xff\xfe\x00\x00a\x00\x00\x00\n\x00\x00\x00\n\x00\x00\x00\xe9\x00\x00\x00\n\x00\x00\x00",
 }
 
+func decode(data []byte) ([]byte, error) {
+	return io.ReadAll(textfile.NewReader(bytes.NewReader(data)))
+}
+
 func TestDecode(t *testing.T) {
 	for name, text := range spellings {
-		if got, err := textfile.Decode([]byte(text)); err != nil || string(got) != "a\n\né\n" {
+		if got, err := decode([]byte(text)); err != nil || string(got) != "a\n\né\n" {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
@@ -40,7 +44,7 @@ func TestDecodeRefuses(t *testing.T) {
 		"\xe9\né\n":    "line 1: has text that is not UTF-8",
 		"abcd\nb\x00c": "line 2: has a NUL",
 	} {
-		if _, err := textfile.Decode([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := decode([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
@@ -80,7 +84,7 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(text))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		whole, err := textfile.Decode(data)
+		whole, err := decode(data)
 		slow, slowErr := io.ReadAll(textfile.NewReader(iotest.OneByteReader(bytes.NewReader(data))))
 		if (err == nil) != (slowErr == nil) || !bytes.Equal(whole, slow) || !utf8.Valid(whole) || bytes.ContainsRune(whole, '\r') {
 			t.Fatalf("got %q, %v at once, and %q, %v by the byte", whole, err, slow, slowErr)

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"time"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 // Backoff paces the retries of one operation. The zero value is ready.
@@ -14,12 +16,7 @@ type Backoff struct{ pause time.Duration }
 // return is soon noticed. It returns false if ctx ends first.
 func (b *Backoff) Wait(ctx context.Context) bool {
 	b.pause = min(max(2*b.pause, 10*time.Millisecond), 500*time.Millisecond)
-	select {
-	case <-time.After(b.pause/2 + rand.N(b.pause/2)):
-		return true
-	case <-ctx.Done():
-		return false
-	}
+	return chans.Sleep(ctx, b.pause/2+rand.N(b.pause/2))
 }
 
 func retry(ctx context.Context, attempt func() error) error {

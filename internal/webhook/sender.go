@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/store"
 	"github.com/tallygate/tallygate/internal/wire"
 )
@@ -46,7 +47,7 @@ func (s *Sender) Run(ctx context.Context, owned func() []int) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	started := map[int]bool{}
-	for len(s.receivers) > 0 && pause(ctx, pollInterval/10) {
+	for len(s.receivers) > 0 && chans.Sleep(ctx, pollInterval/10) {
 		for _, partition := range owned() {
 			if started[partition] {
 				continue
@@ -60,15 +61,6 @@ func (s *Sender) Run(ctx context.Context, owned func() []int) {
 	}
 }
 
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
 // lane is one partition's alerts to one receiver.
 type lane struct {
 	*Sender
@@ -79,7 +71,7 @@ type lane struct {
 }
 
 func (l *lane) run(ctx context.Context, owned func() bool) {
-	for wait, retry := time.Duration(0), pollInterval; pause(ctx, wait); {
+	for wait, retry := time.Duration(0), pollInterval; chans.Sleep(ctx, wait); {
 		if wait = pollInterval; !owned() {
 			l.done = nil
 			continue
