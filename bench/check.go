@@ -16,8 +16,8 @@ type caller struct{ account, key string }
 // limiter is one side of the comparison of checks.
 type limiter struct {
 	name string
-	// round is how long it is timed for in each round.
-	round time.Duration
+	// round is how long it is timed for in each round, after a leadIn that is timed apart.
+	round, leadIn time.Duration
 	// check asks to count some requests, and reports whether they were allowed.
 	check func(c *caller, requests int64) bool
 	// counted asks the limiter's own store how many requests it has counted.
@@ -25,8 +25,8 @@ type limiter struct {
 	// drain, if set, finishes work that checks have left behind.
 	drain func()
 
-	calls atomic.Int64
-	nanos sample
+	calls            atomic.Int64
+	nanos, coldNanos sample
 }
 
 // run checks callers in random order on some goroutines, and returns the nanoseconds for each check.
@@ -36,7 +36,7 @@ func (l *limiter) run(callers []caller, goroutines int, length time.Duration) fl
 	var running sync.WaitGroup
 	for g := range goroutines {
 		running.Go(func() {
-			order := rand.New(rand.NewPCG(uint64(len(l.nanos)), uint64(g)))
+			order := rand.New(rand.NewPCG(uint64(len(l.nanos)+len(l.coldNanos)), uint64(g)))
 			for time.Since(began) < length {
 				for range stride {
 					if !l.check(&callers[order.IntN(len(callers))], 1) {
@@ -48,11 +48,13 @@ func (l *limiter) run(callers []caller, goroutines int, length time.Duration) fl
 		})
 	}
 	running.Wait()
-	nanos := float64(time.Since(began)) / float64(l.calls.Load()-before)
+	return float64(time.Since(began)) / float64(l.calls.Load()-before)
+}
+
+func (l *limiter) settle() {
 	if l.drain != nil {
 		l.drain()
 	}
-	return nanos
 }
 
 // warm makes every key known, so that no round pays for creating one.
@@ -67,9 +69,8 @@ func (l *limiter) warm(callers []caller) {
 		})
 	}
 	running.Wait()
-	if l.calls.Add(int64(len(callers))); l.drain != nil {
-		l.drain()
-	}
+	l.calls.Add(int64(len(callers)))
+	l.settle()
 }
 
 func (l *limiter) verify(callers []caller) {
@@ -86,8 +87,9 @@ func measureCheck(r *rig) {
 	p := r.running(threeLimits)
 	e := p.enforcers(1)[0]
 	ours := &limiter{
-		// Longer than the enforcer's longest pause, so that a round includes sending its checks on.
-		name: "Tallygate", round: 3 * time.Second,
+		// An enforcer merges more checks into a record the longer it has been busy. A round
+		// spans two of its longest pauses, so that it pays for sending its checks on.
+		name: "Tallygate", leadIn: 2 * time.Second, round: 5 * time.Second,
 		check: func(c *caller, requests int64) bool {
 			verdict, err := e.Check(ctx, schema.Check{Account: c.account, Key: c.key, Requests: requests})
 			return err == nil && verdict.Allowed
@@ -109,7 +111,7 @@ func measureCheck(r *rig) {
 		name    string
 		limiter *limiter
 		length  time.Duration
-	}{{"Check", ours, time.Second}, {"Check and Emit", withEmit, 300 * time.Millisecond}} {
+	}{{"Check", ours, 500 * time.Millisecond}, {"Check and Emit", withEmit, 300 * time.Millisecond}} {
 		for _, load := range []struct {
 			name       string
 			callers    []caller
@@ -121,12 +123,19 @@ func measureCheck(r *rig) {
 			if path.limiter == ours && len(load.callers) == len(callers) && load.goroutines == 1 {
 				continue // the comparison has it
 			}
+			// One unbroken stretch, after a lead-in of a third of it.
 			var nanos, allocations sample
+			length := r.span(path.length)
+			if path.limiter == ours && len(load.callers) == len(callers) {
+				length *= 5
+			}
+			path.limiter.run(load.callers, load.goroutines, length)
 			for range r.rounds(3) {
 				calls, before := path.limiter.calls.Load(), mallocs()
-				nanos.add(path.limiter.run(load.callers, load.goroutines, r.span(path.length)))
+				nanos.add(path.limiter.run(load.callers, load.goroutines, length))
 				allocations.add(float64(mallocs()-before) / float64(path.limiter.calls.Load()-calls))
 			}
+			path.limiter.settle()
 			show(path.name+", "+load.name, "ns", nanos...)
 			show("  allocations in the whole process, upkeep included", "a call", allocations...)
 		}
@@ -141,16 +150,20 @@ func compareChecks(r *rig, callers []caller, ours *limiter) {
 	for _, l := range all {
 		l.warm(callers)
 	}
-	for range r.rounds(5) {
+	for range r.rounds(3) {
 		for _, l := range all {
-			runtime.GC()
+			if runtime.GC(); l.leadIn > 0 {
+				l.coldNanos.add(l.run(callers, 1, r.span(l.leadIn)))
+			}
 			l.nanos.add(l.run(callers, 1, r.span(l.round)))
+			l.settle()
 		}
 	}
 	for _, l := range all {
 		l.verify(callers)
 		show(fmt.Sprintf("check, %d keys: %s", len(callers), l.name), "ns", l.nanos...)
 	}
+	show("Tallygate, in the first seconds after idling", "ns", ours.coldNanos...)
 	ratio("check_vs_redis", inRedis.nanos, ours.nanos)
 	ratio("check_vs_gubernator", inGubernator.nanos, ours.nanos)
 	ratio("check_vs_xrate", inMap.nanos, ours.nanos)

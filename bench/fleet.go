@@ -107,8 +107,20 @@ func measureStrict(r *rig) {
 	expect(strict.overshoot.quantile(1) <= 0, "a strict budget was passed")
 }
 
-// measureSliding offers twice a limit for a window and two thirds, so that it fills, frees and fills again.
+// measureSliding is nearly all waiting, so it goes on beside the other light rows.
 func measureSliding(r *rig) {
+	aside, results := *r, make(chan func())
+	aside.cleanups, aside.serial = nil, 1_000_000
+	go func() {
+		var report func()
+		aside.scope(func() { report = offerTwice(&aside) })
+		results <- report
+	}()
+	r.finishAside = sync.OnceFunc(func() { (<-results)() })
+}
+
+// offerTwice offers twice a limit for a window and two thirds, so that it fills, frees and fills again.
+func offerTwice(r *rig) (report func()) {
 	const perSecond = 100
 	window := max(r.span(time.Minute).Truncate(time.Second), time.Second)
 	limit := perSecond * int(window.Seconds())
@@ -130,6 +142,9 @@ func measureSliding(r *rig) {
 		}
 		busiest = max(busiest, i-oldest+1)
 	}
-	show(fmt.Sprintf("sliding limit of %d, three nodes: most in any %s", limit, window), "calls", float64(busiest))
-	show(fmt.Sprintf("  admitted in all, where an exact limiter admits %d", 2*limit), "calls", float64(len(admitted)))
+	return func() {
+		fmt.Println("\n# sliding, continued")
+		show(fmt.Sprintf("sliding limit of %d, three nodes: most in any %s", limit, window), "calls", float64(busiest))
+		show(fmt.Sprintf("  admitted in all, where an exact limiter admits %d", 2*limit), "calls", float64(len(admitted)))
+	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/wire"
@@ -26,7 +27,7 @@ type history struct {
 // newHistory generates events and their rollups inside ClickHouse, as if they had
 // come at 10,000 a second until a minute ago, from accounts with about the skew of traffic's.
 func (r *rig) newHistory(events int, newID func() string, idSQL string) *history {
-	h := &history{pipeline: r.newPipeline(r.newLog(threeLimits)), load: skewed(newID)}
+	h := &history{pipeline: r.newPipeline(r.newLog(budgetOnly)), load: skewed(skewedAccounts, newID)}
 	first := time.Now().Add(-time.Minute).UnixMilli() - int64(events/10)
 	r.exec(`INSERT INTO %s.tg_entries (id, account, kind, arrived, time, key, model, endpoint, plan, requests, input_tokens, output_tokens, cost)
 		WITH %d + intDiv(number, 10) AS ms, toString(toUInt32(10 * pow(1001, rand(1) / 4294967296) - 10)) AS who,
@@ -35,6 +36,7 @@ func (r *rig) newHistory(events int, newID func() string, idSQL string) *history
 			toDecimal128((input + 2 * output) * if(large, 5, 1), 6) * toDecimal128('0.000001', 6)
 		FROM numbers_mt(%d) SETTINGS max_insert_threads = 2, optimize_on_insert = 0, min_insert_block_size_rows = 2500000, min_insert_block_size_bytes = 0`,
 		h.name, first, idSQL, events)
+	fmt.Fprintf(os.Stderr, "(generated %d events)\n", events)
 	const roll = `INSERT INTO %s.tg_rollups (grain, start, account, key, model, endpoint, updated, requests, input_tokens, output_tokens, cost)
 		SELECT '%s', toDateTime(toStartOfInterval(%s, INTERVAL 1 %[2]s), 'UTC') AS bucket, account, any(key), model, 'chat', now64(9),
 			sum(requests), sum(input_tokens), sum(output_tokens), sum(cost)

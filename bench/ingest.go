@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -10,10 +9,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tallygate/tallygate/internal/client"
 	"github.com/tallygate/tallygate/internal/topic"
 	"github.com/tallygate/tallygate/internal/wire"
-	"github.com/tallygate/tallygate/schema"
 )
 
 // ingestion has the rounds of one sink.
@@ -27,6 +24,8 @@ func (in *ingestion) time(r *rig, events int, sink func() time.Duration) {
 	in.rate.add(float64(events) / time.Since(began).Seconds())
 	in.ownCPU.add(float64(cpu.Microseconds()) / float64(events))
 	in.clickHouseCPU.add(float64((r.clickHouse.cpu() - before).Microseconds()) / float64(events))
+	last := len(in.rate) - 1
+	fmt.Fprintf(os.Stderr, "(a round of %s events/s, %.1f + %.1f µs)\n", number(in.rate[last]), in.ownCPU[last], in.clickHouseCPU[last])
 }
 
 func (in *ingestion) show(label string) {
@@ -88,7 +87,7 @@ func (r *rig) baseline(in *ingestion, log *topic.Topic, events int, want totals,
 }
 
 func measureIngest(r *rig) {
-	events, log, load, redis := r.size(2_000_000), r.newLog(threeLimits), skewed(wire.NewID), r.redis()
+	events, log, load, redis := r.size(1_500_000), r.newLog(budgetOnly), skewed(skewedAccounts, wire.NewID), r.redis()
 	load.write(log, events)
 	var ours, copied, deduped ingestion
 	var entryBytes, rollupBytes, memory sample
@@ -117,6 +116,21 @@ func measureIngest(r *rig) {
 	show("stored in Kafka", "bytes an event", float64(r.logBytes(log))/float64(events))
 }
 
+// measureLimitedIngest has the fold count three limits on each key as well, which no baseline does.
+func measureLimitedIngest(r *rig) {
+	events, log, load := r.size(1_000_000), r.newLog(threeLimits), skewed(skewedAccounts, wire.NewID)
+	load.write(log, events)
+	var in ingestion
+	for range r.rounds(3) {
+		r.scope(func() {
+			p := r.newPipeline(log)
+			p.catchUp(&in, events)
+			p.verifyView("usage_month", load.unique)
+		})
+	}
+	in.show("ingest with three limits on each key")
+}
+
 func (r *rig) logBytes(log *topic.Topic) (total int64) {
 	for _, segment := range get(filepath.Glob(filepath.Join(r.dir, "kafka", "log", log.Name()+"-*", "*.log"))) {
 		total += get(os.Stat(segment)).Size()
@@ -126,7 +140,7 @@ func (r *rig) logBytes(log *topic.Topic) (total int64) {
 
 // measureRandomIDs has ids that only a lookup can tell are new.
 func measureRandomIDs(r *rig) {
-	events := r.size(500_000)
+	events := r.size(300_000)
 	for _, stored := range []int{0, r.size(5_000_000)} {
 		r.scope(func() {
 			h := r.newHistory(stored, uuid.NewString, randomID)
@@ -137,66 +151,4 @@ func measureRandomIDs(r *rig) {
 			h.show(fmt.Sprintf("ingest with random ids, %d stored before", stored))
 		})
 	}
-}
-
-// measureAccounts gives one aggregator three backlogs, to see whether its memory grows with events.
-func measureAccounts(r *rig) {
-	for _, accounts := range []int{r.size(100_000), r.size(1_000_000)} {
-		r.scope(func() {
-			events, load := r.size(1_000_000), even(accounts)
-			p := r.newPipeline(r.newLog(threeLimits))
-			var in ingestion
-			var a role
-			var peaks []float64
-			for round := range 3 {
-				if round == 0 {
-					load.write(p.Topic, events)
-					a = p.catchUp(&in, events)
-				} else {
-					a.resume(p, &in, load, events, (round+1)*events)
-				}
-				peaks = append(peaks, a.megabytes("VmHWM"))
-			}
-			p.verifyView("usage_month", load.unique)
-			in.show(fmt.Sprintf("ingest, %d accounts in turn", accounts))
-			for round, peak := range peaks {
-				show(fmt.Sprintf("  its peak memory after %d events", (round+1)*events), "MB", peak)
-			}
-			if accounts == events {
-				measureNodeStart(p, accounts)
-			}
-		})
-	}
-}
-
-// resume times a running aggregator, from the first of some more events until it has stored
-// total. Unlike catchUp, this shares the cores with the making and sending of the events.
-func (a role) resume(p *pipeline, in *ingestion, load *traffic, events, total int) {
-	in.time(p.rig, events, func() time.Duration {
-		before := a.cpu()
-		load.write(p.Topic, events)
-		a.awaitStored(total)
-		return a.cpu() - before
-	})
-}
-
-func measureNodeStart(p *pipeline, accounts int) {
-	// The node is to find the whole state in NATS, as it does beside a pipeline that keeps up.
-	p.scope(func() { p.drain(p.enforcers(1)...) })
-	p.rest()
-	var seconds, memory sample
-	for range p.rounds(3) {
-		p.scope(func() {
-			node := p.node()
-			seconds.add(node.startup.Seconds())
-			memory.add(node.megabytes("VmRSS"))
-			for _, id := range []string{"account-0", fmt.Sprint("account-", accounts-1)} {
-				account := get(client.Call[schema.Account](ctx, &client.Client{URL: node.url, Token: p.secret}, http.MethodGet, client.AccountPath(id), nil))
-				want := p.count("SELECT sum(cost) * 1000000 FROM %s.usage_month WHERE account = '%s'", p.name, id)
-				expect(account.LifetimeSpend == get(schema.ParseMoney(fmt.Sprintf("%d.%06d", want/1e6, want%1e6))), "a ready node has the wrong spend for %s", id)
-			}
-		})
-	}
-	show(fmt.Sprintf("a node's time to ready, %d accounts with a key each", accounts), "s", seconds...)
-	show("  its memory then", "MB", memory...)
 }

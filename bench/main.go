@@ -21,20 +21,23 @@ import (
 type row struct {
 	name string
 	run  func(*rig)
+	// light is set on a row that leaves the cores nearly idle.
+	light bool
 }
 
 // The rows that write gigabytes come last, so that the disk is quiet for the others.
 var rows = []row{
-	{"up", measureUp},
-	{"check", measureCheck},
-	{"propagation", measurePropagation},
-	{"strict", measureStrict},
-	{"sliding", measureSliding},
-	{"http", measureHTTP},
-	{"ingest", measureIngest},
-	{"random-ids", measureRandomIDs},
-	{"accounts", measureAccounts},
-	{"history", measureHistory},
+	{"sliding", measureSliding, true},
+	{"up", measureUp, true},
+	{"strict", measureStrict, true},
+	{"check", measureCheck, false},
+	{"propagation", measurePropagation, false},
+	{"http", measureHTTP, false},
+	{"ingest", measureIngest, false},
+	{"ingest-limits", measureLimitedIngest, false},
+	{"history", measureHistory, false},
+	{"random-ids", measureRandomIDs, false},
+	{"accounts", measureAccounts, false},
 }
 
 func main() {
@@ -60,11 +63,15 @@ func main() {
 	}
 	for _, row := range rows {
 		if slices.Contains(strings.Split(*chosen, ","), row.name) {
+			if !row.light {
+				r.finishAside()
+			}
 			fmt.Printf("\n# %s (at %s)\n", row.name, time.Since(began).Round(time.Second))
 			r.scope(func() { row.run(r) })
 			debug.FreeOSMemory()
 		}
 	}
+	r.finishAside()
 	pprof.StopCPUProfile()
 	r.unwind(0)
 	fmt.Printf("\n# done in %s\n", time.Since(began).Round(time.Second))

@@ -39,11 +39,13 @@ plans:
 // most is the maximum of each limit in threeLimits, which no measurement reaches.
 const most = 1_000_000_000
 
-const threeLimits = prices + `
+const budgetOnly = prices + `
+      - {name: budget, scope: account, meter: cost, kind: calendar, window: month, max: "100000"}`
+
+const threeLimits = budgetOnly + `
       - {name: minute, scope: key, kind: sliding, window: 1m, max: 1000000000}
       - {name: burst, scope: key, kind: bucket, window: 1m, max: 1000000000}
-      - {name: day, scope: key, kind: calendar, window: day, max: 1000000000}
-      - {name: budget, scope: account, meter: cost, kind: calendar, window: month, max: "100000"}`
+      - {name: day, scope: key, kind: calendar, window: day, max: 1000000000}`
 
 // newTopic creates a topic that lasts for the current scope.
 func (r *rig) newTopic(partitions int) *topic.Topic {

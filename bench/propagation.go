@@ -142,7 +142,13 @@ func measurePropagation(r *rig) {
 	nodes := p.enforcers(3)
 	ours, least := denials(r, nodes), floor(r)
 
-	load := skewed(wire.NewID)
+	// An account that reaches its budget has been spending, so the aggregator has it in memory.
+	length, rounds := r.span(6*time.Second), r.rounds(5)
+	load := skewed(skewedAccounts, wire.NewID)
+	load.beginWithAll(skewedAccounts)
+	for i := range 2 * (1 + rounds) * int(length*probeRate/time.Second) {
+		must(nodes[0].Emit(schema.Event{Account: fmt.Sprint("probe-", i+1)}))
+	}
 	var stop atomic.Bool
 	var loading sync.WaitGroup
 	loading.Go(func() {
@@ -154,7 +160,7 @@ func measurePropagation(r *rig) {
 		})
 	})
 	probes := 0
-	round := func(length time.Duration) {
+	round := func() {
 		pace(2*probeRate, func(i int) bool {
 			probes++
 			go [...]*race{ours, least}[i%2].start(fmt.Sprint("probe-", probes))
@@ -165,23 +171,29 @@ func measurePropagation(r *rig) {
 		least.endRound()
 	}
 	// Kafka's JIT and the first touch of each account are not what is measured.
-	round(r.span(8 * time.Second))
+	round()
 	ours.p50, ours.p99, least.p50, least.p99 = nil, nil, nil, nil
-	for range r.rounds(5) {
-		round(r.span(6 * time.Second))
+	for range rounds {
+		round()
 	}
-	pushed := p.feedRate(r.span(3 * time.Second))
+	p50, p99, floor50, floor99 := ours.p50, ours.p99, least.p50, least.p99
+	pushed := make(chan float64)
+	go func() { pushed <- p.feedRate(length) }()
+	round() // on accounts that have had no event
+	feedRate := <-pushed
 	stop.Store(true)
 	loading.Wait()
 	p.drain(nodes...)
 	p.expectTotal("input_tokens", load.unique.inputTokens+int64(probes/2)*overspend.Usage.InputTokens)
 
-	show("Emit to denial on three nodes, at 10,000 events/s: p50", "ms", ours.p50...)
-	show("  p99", "ms", ours.p99...)
-	show("Kafka write and fetch, then KV put and watch, meanwhile: p50", "ms", least.p50...)
-	show("  p99", "ms", least.p99...)
-	ratio("propagation_vs_floor", least.p99, ours.p99)
-	show("NATS traffic to each node, under that load", "MB/s", pushed/1e6)
+	show("Emit to denial on three nodes, at 10,000 events/s: p50", "ms", p50...)
+	show("  p99", "ms", p99...)
+	show("Kafka write and fetch, then KV put and watch, meanwhile: p50", "ms", floor50...)
+	show("  p99", "ms", floor99...)
+	ratio("propagation_vs_floor", floor99, p99)
+	show("the same for accounts that the aggregator must look up: p50", "ms", ours.p50[rounds])
+	show("  p99", "ms", ours.p99[rounds])
+	show("NATS traffic to each node, under that load", "MB/s", feedRate/1e6)
 }
 
 // feedRate returns the bytes a second that the aggregator pushes.

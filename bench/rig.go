@@ -30,12 +30,15 @@ type rig struct {
 
 	serial   int
 	cleanups []func()
+	// finishAside waits for the measurement that runs beside the light rows, and prints it.
+	finishAside func()
 }
 
 func newRig(quick bool) *rig {
 	r := &rig{quick: quick, bin: filepath.Dir(get(os.Executable())), dir: get(os.MkdirTemp("", "tallygate-bench-")), secret: rand.Text()}
 	abort = func() { _ = os.RemoveAll(r.dir) } // the children die with this process
 	r.later(abort)
+	r.finishAside = func() {}
 
 	broker := get(apachekafka.Start(ctx, filepath.Join(r.dir, "kafka")))
 	r.later(func() { must(broker.Kill(ctx)) })

@@ -34,22 +34,23 @@ type traffic struct {
 	sent, unique totals
 }
 
-// skewed has accounts in a Zipf distribution, in which the busiest 1% send about half of the events.
-func skewed(newID func() string) *traffic {
+// skewed has accounts in a Zipf distribution. Of 10,000, the busiest 100 send over 40% of the events.
+func skewed(accounts int, newID func() string) *traffic {
 	t := &traffic{random: rand.New(rand.NewPCG(1, 2)), newID: newID}
-	t.account = rand.NewZipf(t.random, 1.1, 10, skewedAccounts-1).Uint64
+	t.account = rand.NewZipf(t.random, 1.1, 10, uint64(accounts-1)).Uint64
 	return t
 }
 
-// even goes round the accounts in a shuffled order, which is the worst for any cache.
-func even(accounts int) *traffic {
-	t := skewed(wire.NewID)
-	order, at := t.random.Perm(accounts), -1
-	t.account = func() uint64 {
-		at++
-		return uint64(order[at%accounts])
+// beginWithAll has the first events name each account once, in a shuffled order.
+func (t *traffic) beginWithAll(accounts int) {
+	order, afterwards := t.random.Perm(accounts), t.account
+	t.account = func() (account uint64) {
+		if len(order) == 0 {
+			return afterwards()
+		}
+		account, order = uint64(order[0]), order[1:]
+		return account
 	}
-	return t
 }
 
 func (t *traffic) next() schema.Event {
