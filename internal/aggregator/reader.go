@@ -130,9 +130,20 @@ func (r *reader) fetch(ctx context.Context, inputs []ledger.Input, maxBytes int)
 			return nil, 0, err
 		}
 	}
-	conn := r.conn
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	inputs, end, err = r.read(inputs, r.last.Position+1, maxBytes)
+	read := func() ([]ledger.Input, int64, error) {
+		conn := r.conn
+		defer context.AfterFunc(ctx, func() { conn.Close() })()
+		return r.read(inputs, r.last.Position+1, maxBytes)
+	}
+	fetched, end, err := read()
+	// A broker can answer with records that came after it read the high-water mark.
+	// kafka-go leaves those unread, and trips over them in the next answer.
+	if errors.Is(err, io.ErrNoProgress) {
+		if err = r.open(ctx); err == nil {
+			fetched, end, err = read()
+		}
+	}
+	inputs = fetched
 	if r.fetched = time.Now(); err != nil {
 		r.close()
 		return nil, 0, err
