@@ -30,7 +30,7 @@ func ingestAccounts(r *rig, accounts int) *pipeline {
 		if peaks[load.sent.events] = a.megabytes("VmHWM"); round == r.rounds(3) {
 			break
 		}
-		a.resume(p, &later, load, r.size(500_000))
+		a.resume(p, &later, load, r.size(400_000))
 	}
 	p.verifyView("usage_month", load.unique)
 	stored := r.count("SELECT count() FROM %s.accounts", p.name)

@@ -87,7 +87,7 @@ func (r *rig) baseline(in *ingestion, log *topic.Topic, events int, want totals,
 }
 
 func measureIngest(r *rig) {
-	events, log, load, redis := r.size(1_500_000), r.newLog(budgetOnly), skewed(skewedAccounts, wire.NewID), r.redis()
+	events, log, load, redis := r.size(1_000_000), r.newLog(budgetOnly), skewed(skewedAccounts, wire.NewID), r.redis()
 	load.write(log, events)
 	var ours, copied, deduped ingestion
 	var entryBytes, rollupBytes, memory sample

@@ -21,31 +21,34 @@ import (
 type row struct {
 	name string
 	run  func(*rig)
-	// light is set on a row that leaves the cores nearly idle.
-	light bool
+	// light is set on a row that leaves the cores nearly idle, and extra on one that runs only if it is named.
+	light, extra bool
 }
 
 // The rows that write gigabytes come last, so that the disk is quiet for the others.
 var rows = []row{
-	{"sliding", measureSliding, true},
-	{"up", measureUp, true},
-	{"strict", measureStrict, true},
-	{"check", measureCheck, false},
-	{"propagation", measurePropagation, false},
-	{"http", measureHTTP, false},
-	{"ingest", measureIngest, false},
-	{"ingest-limits", measureLimitedIngest, false},
-	{"history", measureHistory, false},
-	{"random-ids", measureRandomIDs, false},
-	{"accounts", measureAccounts, false},
+	{name: "sliding", run: measureSliding, light: true},
+	{name: "up", run: measureUp, light: true},
+	{name: "strict", run: measureStrict, light: true},
+	{name: "check", run: measureCheck},
+	{name: "http", run: measureHTTP},
+	{name: "propagation", run: func(r *rig) { measurePropagation(r, budgetOnly) }},
+	{name: "propagation-limits", run: func(r *rig) { measurePropagation(r, threeLimits) }, extra: true},
+	{name: "ingest", run: measureIngest},
+	{name: "ingest-limits", run: measureLimitedIngest, extra: true},
+	{name: "history", run: measureHistory},
+	{name: "random-ids", run: measureRandomIDs},
+	{name: "accounts", run: measureAccounts},
 }
 
 func main() {
-	var names []string
+	var names, usual []string
 	for _, row := range rows {
-		names = append(names, row.name)
+		if names = append(names, row.name); !row.extra {
+			usual = append(usual, row.name)
+		}
 	}
-	chosen := flag.String("rows", strings.Join(names, ","), "the rows to run")
+	chosen := flag.String("rows", strings.Join(usual, ","), "the rows to run, from "+strings.Join(names, ", "))
 	quick := flag.Bool("quick", false, "run at a fiftieth of the size, to test the harness; the figures then mean nothing")
 	profile := flag.String("cpuprofile", "", "write a CPU profile of this process, which holds the enforcers, to this file")
 	flag.Parse()

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -72,7 +71,7 @@ func (r *race) endRound() {
 	r.millis = nil
 }
 
-// overspend is an event that costs more than the budget in threeLimits.
+// overspend is an event that costs more than the budget.
 var overspend = schema.Event{Model: "large", Usage: schema.Usage{InputTokens: 30_000_000_000}}
 
 // denials has each probe spend an account's budget, and arrive when a node refuses that account.
@@ -117,28 +116,28 @@ func floor(r *rig) *race {
 		}
 	}()
 	_, written := bucket()
-	conn := get(kafka.DialLeader(ctx, "tcp", r.kafka, log.Name(), 0))
-	var stopped atomic.Bool
-	r.later(func() {
-		stopped.Store(true)
-		must(conn.Close())
-	})
+	fetching, stop := context.WithCancel(ctx)
+	r.later(stop)
 	go func() {
-		for !stopped.Load() {
-			batch := conn.ReadBatchWith(kafka.ReadBatchConfig{MinBytes: 1, MaxBytes: 1 << 20, MaxWait: 500 * time.Millisecond})
-			m, err := batch.ReadMessage()
-			for ; err == nil; m, err = batch.ReadMessage() {
-				go func(m kafka.Message) { get(written.Put(ctx, string(m.Key), m.Value)) }(m)
+		for next := int64(0); ; {
+			res, err := log.Client().Fetch(fetching, &kafka.FetchRequest{Topic: log.Name(), Offset: next, MinBytes: 1, MaxBytes: 1 << 20, MaxWait: 500 * time.Millisecond})
+			if fetching.Err() != nil {
+				return
 			}
-			_ = batch.Close() // it repeats err
-			expect(stopped.Load() || errors.Is(err, io.EOF) || errors.Is(err, kafka.RequestTimedOut), "the floor's fetch failed: %v", err)
+			must(err)
+			must(res.Error)
+			for record, err := res.Records.ReadRecord(); err == nil; record, err = res.Records.ReadRecord() {
+				next = record.Offset + 1
+				name := get(io.ReadAll(record.Value))
+				go func() { get(written.Put(ctx, string(name), name)) }()
+			}
 		}
 	}()
 	return least
 }
 
-func measurePropagation(r *rig) {
-	p := r.running(threeLimits)
+func measurePropagation(r *rig, policyText string) {
+	p := r.running(policyText)
 	nodes := p.enforcers(3)
 	ours, least := denials(r, nodes), floor(r)
 
