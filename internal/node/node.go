@@ -80,7 +80,13 @@ type rules struct {
 type shard struct {
 	sync.Mutex
 	entries table[*entry]
+	// passing guards passes, and adding or removing one takes the shard's lock first.
+	// A check with a pass takes only this, so it does not wait behind a Flush.
+	passing sync.Mutex
 	passes  table[pass]
+	// taken has passes whose uses are not yet in the counters, from collected on.
+	taken     []takenPass
+	collected int
 	// spareRoutes are those of passes that have ended, for new ones to use.
 	spareRoutes []*route
 	// tallies has the checks that no record carries yet. The first has the serial
@@ -148,6 +154,7 @@ func New(id uint64, sink Sink, maxShared int) *Node {
 		s := &n.shards[i]
 		s.entries.resize(fewestCells)
 		s.passes.resize(fewestCells)
+		s.taken = make([]takenPass, 0, 1)
 		for range fewestCells {
 			s.spareRoutes = append(s.spareRoutes, new(route))
 		}

@@ -64,13 +64,13 @@ func (n *Node) usePass(c *schema.Check, now int64, v *schema.Verdict) (id subjec
 	if now = n.pastEdge(rules, now); Trust(n.trust.Load()) != Trusted || n.sink.Full() {
 		return subjectHash{}, false
 	}
-	s.Lock()
+	s.passing.Lock()
 	p := &s.passes.find(id).value
 	if passed = p.left > 0 && now < p.until && p.rules == rules; passed {
 		p.left, p.passed, p.at = p.left-1, p.passed+1, max(p.at, now)
 		*v = schema.Verdict{Allowed: true, Status: http.StatusOK, Admission: wire.PlainAdmission, Allowances: p.allowances}
 	}
-	s.Unlock()
+	s.passing.Unlock()
 	return id, passed
 }
 
@@ -99,10 +99,13 @@ func (c *checking) givePass(id subjectHash) {
 	if size < smallestPass {
 		return
 	}
+	s.passing.Lock()
+	defer s.passing.Unlock()
 	if old := s.passes.find(id); old.empty() {
 		s.passes.add(id, pass{})
 	} else {
-		c.node.endPass(s, &old.value, c.now)
+		s.taken = append(s.taken, takenPass{old.value, true})
+		c.node.collect(s, len(s.taken), c.now)
 	}
 	var r *route
 	if last := len(s.spareRoutes) - 1; last < 0 {
@@ -125,11 +128,43 @@ func (r *route) reserve(requests int64) {
 	}
 }
 
-// collect counts and tallies what a pass has let through.
-func (n *Node) collect(s *shard, p *pass, now int64) {
-	if p.passed == 0 {
-		return
+// takenPass is a copy of a pass, whose uses are still to be counted.
+type takenPass struct {
+	pass
+	ended bool
+}
+
+// takePasses copies out what the passes have let through. It ends all of them, or
+// else those that have run out of time or had no use since they were last taken.
+func (s *shard) takePasses(all bool, now int64) {
+	s.passing.Lock()
+	defer s.passing.Unlock()
+	s.passes.filter(func(p *pass) bool {
+		ended := all || p.passed == 0 || p.until <= now
+		s.taken, p.passed = append(s.taken, takenPass{*p, ended}), 0
+		return !ended
+	}, func() {})
+}
+
+// collect counts the oldest few of the taken passes.
+func (n *Node) collect(s *shard, most int, now int64) {
+	for ; most > 0 && s.collected < len(s.taken); most, s.collected = most-1, s.collected+1 {
+		p := &s.taken[s.collected]
+		if p.passed > 0 {
+			n.countPassed(s, &p.pass, now)
+		}
+		if p.ended {
+			p.route.reserve(-int64(p.left))
+			s.spareRoutes = append(s.spareRoutes, p.route)
+		}
 	}
+	if s.collected == len(s.taken) {
+		s.taken, s.collected = s.taken[:0], 0
+	}
+}
+
+// countPassed counts and tallies what a pass has let through.
+func (n *Node) countPassed(s *shard, p *pass, now int64) {
 	r, requests := p.route, int64(p.passed)
 	c := call{node: n, rules: n.rules.Load(), now: p.at, shard: s, entries: r.entries}
 	c.identify()
@@ -144,32 +179,19 @@ func (n *Node) collect(s *shard, p *pass, now int64) {
 	c.add(c.leaf(), &r.names, requests)
 	c.touch()
 	r.reserve(-requests)
-	p.passed = 0
 }
 
-func (n *Node) endPass(s *shard, p *pass, now int64) {
-	n.collect(s, p, now)
-	p.route.reserve(-int64(p.left))
-	s.spareRoutes = append(s.spareRoutes, p.route)
-}
-
-// collectPasses collects the passes that were used since the last Flush, and ends the others.
+// collectPasses lets go of the shard's lock between chunks.
 func (n *Node) collectPasses(s *shard, now int64) {
-	s.passes.filter(func(p *pass) bool {
-		if p.passed == 0 || p.until <= now {
-			n.endPass(s, p, now)
-			return false
-		}
-		n.collect(s, p, now)
-		return true
-	}, s.yield)
+	s.takePasses(false, now)
+	for n.collect(s, sealChunk, now); len(s.taken) > 0; n.collect(s, sealChunk, now) {
+		s.yield()
+	}
 }
 
 func (n *Node) revokePasses(s *shard, now int64) {
-	s.passes.filter(func(p *pass) bool {
-		n.endPass(s, p, now)
-		return false
-	}, func() {})
+	s.takePasses(true, now)
+	n.collect(s, len(s.taken), now)
 }
 
 // exact makes the counters of the call's account include every check so far.

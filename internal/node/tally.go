@@ -169,8 +169,8 @@ func (n *Node) trimTallies() {
 		if len(s.tallies) == 0 {
 			s.tallies = nil
 		}
-		if s.passes.count == 0 && len(s.spareRoutes) > fewestCells {
-			s.spareRoutes = slices.Clone(s.spareRoutes[:fewestCells])
+		if s.passes.count == 0 && len(s.taken) == 0 && len(s.spareRoutes) > fewestCells {
+			s.spareRoutes, s.taken = slices.Clone(s.spareRoutes[:fewestCells]), make([]takenPass, 0, 1)
 		}
 		s.Unlock()
 	}
