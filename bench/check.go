@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,6 +13,28 @@ import (
 )
 
 type caller struct{ account, key string }
+
+// The lengths of a caller's names.
+const (
+	accountBytes = len("account-000000")
+	callerBytes  = accountBytes + len("key-00000000")
+)
+
+// arrivals is the names of callers, drawn at random, one after another. Read in turn they
+// are in the processor's cache, as those of a request are. Picking each from a table would
+// add two cache misses of the harness's own to every side's time.
+type arrivals string
+
+func draw(callers []caller) arrivals {
+	var names strings.Builder
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 40 * len(callers) {
+		c := callers[random.IntN(len(callers))]
+		names.WriteString(c.account)
+		names.WriteString(c.key)
+	}
+	return arrivals(names.String())
+}
 
 // limiter is one side of the comparison of checks.
 type limiter struct {
@@ -29,17 +52,22 @@ type limiter struct {
 	nanos, coldNanos sample
 }
 
-// run checks callers in random order on some goroutines, and returns the nanoseconds for each check.
-func (l *limiter) run(callers []caller, goroutines int, length time.Duration) float64 {
+// run checks callers on some goroutines, and returns the nanoseconds for each check.
+func (l *limiter) run(order arrivals, goroutines int, length time.Duration) float64 {
 	const stride = 256 // checks between looks at the clock
 	before, began := l.calls.Load(), time.Now()
 	var running sync.WaitGroup
-	for g := range goroutines {
+	for range goroutines {
 		running.Go(func() {
-			order := rand.New(rand.NewPCG(uint64(len(l.nanos)+len(l.coldNanos)), uint64(g)))
+			var c caller
+			at := rand.IntN(len(order)/callerBytes) * callerBytes
 			for time.Since(began) < length {
 				for range stride {
-					if !l.check(&callers[order.IntN(len(callers))], 1) {
+					c = caller{string(order[at : at+accountBytes]), string(order[at+accountBytes : at+callerBytes])}
+					if at += callerBytes; at == len(order) {
+						at = 0
+					}
+					if !l.check(&c, 1) {
 						must(fmt.Errorf("%s refused a check that is within its limits", l.name))
 					}
 				}
@@ -97,7 +125,8 @@ func measureCheck(r *rig) {
 		counted: func() int64 { return r.count("SELECT sum(requests) FROM %s.usage_month", p.name) },
 		drain:   func() { p.drain(e); r.rest() },
 	}
-	r.scope(func() { compareChecks(r, callers, ours) })
+	all, hot := draw(callers), draw(callers[:10])
+	r.scope(func() { compareChecks(r, callers, all, ours) })
 
 	var events atomic.Int64
 	withEmit := &limiter{name: "Tallygate", drain: ours.drain, check: func(c *caller, _ int64) bool {
@@ -114,25 +143,25 @@ func measureCheck(r *rig) {
 	}{{"Check", ours, 500 * time.Millisecond}, {"Check and Emit", withEmit, 300 * time.Millisecond}} {
 		for _, load := range []struct {
 			name       string
-			callers    []caller
+			order      arrivals
 			goroutines int
 		}{
-			{"all keys, 1 goroutine", callers, 1}, {"all keys, 2 goroutines", callers, 2},
-			{"one hot account, 1 goroutine", callers[:10], 1}, {"one hot account, 2 goroutines", callers[:10], 2},
+			{"all keys, 1 goroutine", all, 1}, {"all keys, 2 goroutines", all, 2},
+			{"one hot account, 1 goroutine", hot, 1}, {"one hot account, 2 goroutines", hot, 2},
 		} {
-			if path.limiter == ours && len(load.callers) == len(callers) && load.goroutines == 1 {
+			if path.limiter == ours && len(load.order) == len(all) && load.goroutines == 1 {
 				continue // the comparison has it
 			}
-			// One unbroken stretch, after a lead-in of a third of it.
+			// One unbroken stretch, after a lead-in as long as a round.
 			var nanos, allocations sample
 			length := r.span(path.length)
-			if path.limiter == ours && len(load.callers) == len(callers) {
+			if path.limiter == ours && len(load.order) == len(all) {
 				length *= 5
 			}
-			path.limiter.run(load.callers, load.goroutines, length)
+			path.limiter.run(load.order, load.goroutines, length)
 			for range r.rounds(3) {
 				calls, before := path.limiter.calls.Load(), mallocs()
-				nanos.add(path.limiter.run(load.callers, load.goroutines, length))
+				nanos.add(path.limiter.run(load.order, load.goroutines, length))
 				allocations.add(float64(mallocs()-before) / float64(path.limiter.calls.Load()-calls))
 			}
 			path.limiter.settle()
@@ -144,7 +173,7 @@ func measureCheck(r *rig) {
 	p.expectTotal("input_tokens", events.Load())
 }
 
-func compareChecks(r *rig, callers []caller, ours *limiter) {
+func compareChecks(r *rig, callers []caller, order arrivals, ours *limiter) {
 	inRedis, inGubernator, inMap := redisLimiter(r, callers), gubernatorLimiter(r, callers), rateLimiter()
 	all := []*limiter{ours, inMap, inRedis, inGubernator}
 	for _, l := range all {
@@ -153,9 +182,9 @@ func compareChecks(r *rig, callers []caller, ours *limiter) {
 	for range r.rounds(3) {
 		for _, l := range all {
 			if runtime.GC(); l.leadIn > 0 {
-				l.coldNanos.add(l.run(callers, 1, r.span(l.leadIn)))
+				l.coldNanos.add(l.run(order, 1, r.span(l.leadIn)))
 			}
-			l.nanos.add(l.run(callers, 1, r.span(l.round)))
+			l.nanos.add(l.run(order, 1, r.span(l.round)))
 			l.settle()
 		}
 	}
