@@ -180,20 +180,3 @@ func (a *Aggregator) persist(ctx context.Context, doing string, attempt func(con
 		}
 	}
 }
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
-// nudge leaves a signal in a channel with room for one.
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}

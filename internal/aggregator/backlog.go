@@ -3,6 +3,8 @@ package aggregator
 import (
 	"context"
 	"sync"
+
+	"github.com/tallygate/tallygate/internal/chans"
 )
 
 const (
@@ -33,9 +35,9 @@ func (b *backlog) add(bytes int, pressing bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.bytes += bytes; pressing || b.bytes >= maxBacklog {
-		nudge(b.pressing)
+		chans.Nudge(b.pressing)
 	}
-	nudge(b.waiting)
+	chans.Nudge(b.waiting)
 }
 
 func (b *backlog) take() {

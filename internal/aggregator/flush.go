@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/policy"
 	"github.com/tallygate/tallygate/internal/rollup"
 	"github.com/tallygate/tallygate/internal/store"
@@ -171,7 +172,7 @@ func (f *flush) report(ctx context.Context) {
 			continue
 		}
 		p.policyAt.Store(int64(w.Checkpoint.Position))
-		nudge(t.waker.reload)
+		chans.Nudge(t.waker.reload)
 		if p.id != 0 {
 			continue
 		}

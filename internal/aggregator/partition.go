@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/feed"
 	"github.com/tallygate/tallygate/internal/ledger"
 	"github.com/tallygate/tallygate/internal/rollup"
@@ -197,10 +198,10 @@ func (p *partition) Settle(ctx context.Context, hurry bool) error {
 	last := wire.PositionAt(p.term.origin.Epoch, ranges[p.id].End-1)
 	for p.storedPosition() < last {
 		if hurry && wire.Position(p.folded.Load()) >= last {
-			nudge(p.term.backlog.pressing)
+			chans.Nudge(p.term.backlog.pressing)
 			hurry = false
 		}
-		if !sleep(ctx, 10*time.Millisecond) {
+		if !chans.Sleep(ctx, 10*time.Millisecond) {
 			return ctx.Err()
 		}
 	}

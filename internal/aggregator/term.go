@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/rollup"
 	"github.com/tallygate/tallygate/internal/store"
 )
@@ -110,7 +111,7 @@ func (t *term) run(ctx context.Context) error {
 
 // watch does what is needed every second.
 func (t *term) watch(ctx context.Context) error {
-	for sleep(ctx, time.Second) {
+	for chans.Sleep(ctx, time.Second) {
 		t.commitOffsets(ctx)
 		// The readers report an outage.
 		ranges, err := t.cfg.Topic.Offsets(ctx)

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/chans"
 	"github.com/tallygate/tallygate/internal/counter"
 	"github.com/tallygate/tallygate/internal/ledger"
 	"github.com/tallygate/tallygate/internal/wire"
@@ -31,7 +32,7 @@ type waker struct {
 
 func newWaker(t *term) *waker {
 	w := &waker{term: t, reload: make(chan struct{}, 1), alarms: map[wire.Subject]int64{}}
-	nudge(w.reload)
+	chans.Nudge(w.reload)
 	return w
 }
 
@@ -56,7 +57,7 @@ func (w *waker) run(ctx context.Context) {
 	}
 	owner := func(id wire.Subject) *partition { return owned[t.partitioner.Of(id.PartitionKey())] }
 	// persist fails only when ctx ends, and the next owner starts from ClickHouse.
-	for sleep(ctx, wakeInterval) {
+	for chans.Sleep(ctx, wakeInterval) {
 		select {
 		case <-w.reload:
 			_ = t.persist(ctx, "loading due times", func(ctx context.Context) error { return w.load(ctx, owner) })
