@@ -126,6 +126,32 @@ func TestNATSIsFilledAgain(t *testing.T) {
 	}
 }
 
+func TestNATSIsFilledAgainWithNoFlush(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1)
+	r.send(command(schema.Command{Account: "banned", Type: schema.Ban}), event(wire.NewID(), "acme", "demo", 1_000_000))
+	a := r.start(func(a *Aggregator) { a.cfg.FlushInterval = time.Hour })
+	r.expectBooks(1, "1")
+	select {
+	case <-a.term.Load().backlog.pressing: // the ban's, if the first flush did not need it
+	default:
+	}
+	r.send(event(wire.NewID(), "acme", "demo", 2_000_000), event(wire.NewID(), "new", "demo", 4_000_000))
+	testkit.Must(t, r.follow().Await(testkit.Patient(t), 0, 4))
+
+	r.nats.Wipe()
+	late := r.follow()
+	testkit.Until(r, "a late node is ready", closed(late.Ready()))
+	r.expect("SELECT sum(cost) FROM events", "1")
+	late.mu.Lock()
+	acme, fresh := late.states[wire.Subject{Account: "acme"}], late.states[wire.Subject{Account: "new"}]
+	late.mu.Unlock()
+	spent := acme.Standing.Funds.Spent().String() + " " + fresh.Standing.Funds.Spent().String()
+	if spent != "3 4" || !late.banned("banned") || late.policy != 1 {
+		t.Errorf("the accounts have spent %s, want 3 4; the node has policy %d and %v", spent, late.policy, late.states)
+	}
+}
+
 func TestInstancesShareAndHandOver(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, 4)

@@ -14,10 +14,8 @@ import (
 
 	"github.com/tallygate/tallygate/internal/books/store"
 	"github.com/tallygate/tallygate/internal/core/ledger"
-	"github.com/tallygate/tallygate/internal/core/push"
 	"github.com/tallygate/tallygate/internal/core/rollup"
 	"github.com/tallygate/tallygate/internal/core/wire"
-	"github.com/tallygate/tallygate/internal/transport/feed"
 	"github.com/tallygate/tallygate/internal/transport/topic"
 	"github.com/tallygate/tallygate/internal/util/chans"
 )
@@ -243,50 +241,4 @@ func (p *partition) apply(ctx context.Context, inputs []ledger.Input) error {
 		}
 	}
 	return err
-}
-
-// Settle implements feed.Source.
-func (p *partition) Settle(ctx context.Context, hurry bool) error {
-	ranges, err := p.term.books.Topic.Offsets(ctx)
-	if err != nil {
-		return err
-	}
-	if err := checkCount(len(ranges), p.term.origin.Partitions); err != nil {
-		return err
-	}
-	last := wire.PositionAt(p.term.origin.Epoch, ranges[p.id].End-1)
-	for p.storedPosition() < last {
-		if p.held.Load() && p.stored.Load() == p.folded.Load() {
-			return feed.ErrHeld
-		}
-		if hurry && wire.Position(p.folded.Load()) >= last {
-			chans.Nudge(p.term.backlog.pressing)
-			hurry = false
-		}
-		if !chans.Sleep(ctx, 10*time.Millisecond) {
-			return ctx.Err()
-		}
-	}
-	return nil
-}
-
-// Snapshot implements feed.Source.
-func (p *partition) Snapshot(ctx context.Context) (*push.Batch, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer time.AfterFunc(attemptTimeout, cancel).Stop()
-	// A snapshot leaves out what has ended, so this machine's clock must not be the only one to say that it has.
-	now := min(p.reader.topic.Clock().Now(), p.logTime.Load())
-	b, err := p.term.books.Store.Snapshot(store.Proving(ctx, p.source.Receipts()), p.id, p.term.origin.Partitions, now)
-	if err == nil {
-		p.fit(b, true)
-	}
-	return b, err
-}
-
-// fit makes a batch's states fit for nodes.
-func (p *partition) fit(b *push.Batch, stored bool) {
-	if err := b.Fit(p.logTime.Load(), stored); err != nil {
-		p.term.log.Error().Err(err).Int("partition", p.id).Msg("nodes cannot be given these states, and are told that the subjects are banned")
-	}
 }

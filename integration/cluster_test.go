@@ -3,9 +3,13 @@
 package integration_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -162,9 +166,23 @@ func (r *faultRun) fillDisk() {
 	r.linger()
 	events := someEvents()
 	eventually(r.t, func() error { return victim.call(r.t.Context(), "POST", "/v1/events", events, nil) })
+	if r.onDisk(victim, events[len(events)-1].ID) {
+		r.t.Errorf("the disk of %s was not full: it has written an event", victim.name)
+	}
 	r.ledger.acknowledged(events...)
 	r.kill(victim)
 	r.start(victim)
+}
+
+// onDisk reports whether a file in a node's data folder holds a text.
+func (r *faultRun) onDisk(node *process, text string) (found bool) {
+	folder := os.DirFS(node.Args[slices.Index(node.Args, "--data")+1])
+	testkit.Must(r.t, fs.WalkDir(folder, ".", func(path string, _ fs.DirEntry, err error) error {
+		content, _ := fs.ReadFile(folder, path) // a folder has none, and a finished file may be gone
+		found = found || bytes.Contains(content, []byte(text))
+		return err
+	}))
+	return found
 }
 
 // killLeaseholder has the other nodes spend all that they can of a strict budget, while the

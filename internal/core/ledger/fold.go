@@ -43,6 +43,8 @@ type Fold struct {
 	lookups   int
 	progress  Checkpoint
 	policy    *policy.Policy
+	// policyRecord is the policy as it is stored and pushed, or nil if there has been none.
+	policyRecord *wire.Policy
 
 	subjects map[wire.Subject]*tracked
 	recent   recentIDs
@@ -65,7 +67,7 @@ type Fold struct {
 // is the one stored with it, or nil.
 func New(partition int, from Checkpoint, stored *wire.Policy, source Source) (*Fold, error) {
 	f := &Fold{
-		partition: partition, source: source, progress: from, policy: policy.Empty(),
+		partition: partition, source: source, progress: from, policy: policy.Empty(), policyRecord: stored,
 		subjects: map[wire.Subject]*tracked{}, answers: map[Identity]Earlier{},
 		bookings: bookings{stored: from.Position},
 	}
@@ -198,7 +200,7 @@ func (f *Fold) setPolicy(record *wire.Policy) {
 	}
 	next.Follow(f.policy, f.current.Position, f.current.Arrived)
 	record = &wire.Policy{Version: record.Version, Gzip: record.Gzip, Lineage: next.Encode()}
-	f.policy, f.writes.Policy = next, record
+	f.policy, f.policyRecord, f.writes.Policy = next, record, record
 	if f.partition == 0 {
 		f.push.policy = record
 		f.decide(nil, PolicyApplied, "", map[string]string{"version": strconv.FormatInt(record.Version, 10)})
@@ -286,5 +288,20 @@ func (f *Fold) Unpushed() (count int, isUrgent bool) {
 func (f *Fold) TakePush(most int) *push.Batch {
 	b := f.push.take(most)
 	b.Partition, b.Through, b.Seen = f.partition, f.progress.Position, f.nodes.stamps()
+	return b
+}
+
+// ChangedAfter returns a batch of the subjects that have changed after a position, which must
+// be no earlier than the last one given to Stored. Partition 0's has the policy too.
+func (f *Fold) ChangedAfter(position wire.Position) *push.Batch {
+	b := &push.Batch{Partition: f.partition, Through: f.progress.Position, Seen: f.nodes.stamps()}
+	if f.partition == 0 {
+		b.Policy = f.policyRecord
+	}
+	for _, t := range f.subjects {
+		if t.position > position && t.unreadable == nil {
+			b.States = append(b.States, push.State{Subject: t.id, Data: t.state.AppendForNodes(nil)})
+		}
+	}
 	return b
 }

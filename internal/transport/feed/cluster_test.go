@@ -121,7 +121,7 @@ type onlyOnce struct {
 	settled bool
 }
 
-func (o *onlyOnce) Settle(ctx context.Context, _ bool) error {
+func (o *onlyOnce) Settle(ctx context.Context) error {
 	if o.settled {
 		<-ctx.Done()
 	}

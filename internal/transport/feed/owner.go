@@ -21,15 +21,15 @@ const (
 	stalledLength = 16
 )
 
-// ErrHeld is what Settle returns when all is stored that can be, short of the log's end.
+// ErrHeld is what Settle returns when all is folded that can be, short of the log's end.
 var ErrHeld = errors.New("the partition is held at a record")
 
 // Source is where an Owner gets its snapshots.
 type Source interface {
 	// Settle returns once all that is in the partition's log at the time of the call
-	// is stored. If hurry is set, nodes are waiting.
-	Settle(ctx context.Context, hurry bool) error
-	// Snapshot returns every stored subject that nodes need, as of one checkpoint.
+	// is folded.
+	Settle(context.Context) error
+	// Snapshot returns every subject that nodes need, as of one position that is no earlier.
 	Snapshot(context.Context) (*push.Batch, error)
 }
 

@@ -81,7 +81,7 @@ func (b *books) drop(account string) {
 func (b *books) stall()  { b.stalled, b.resumed = make(chan struct{}), make(chan struct{}) }
 func (b *books) resume() { close(b.resumed) }
 
-func (b *books) Settle(ctx context.Context, _ bool) error {
+func (b *books) Settle(ctx context.Context) error {
 	if b.stalled != nil && !isClosed(b.stalled) {
 		close(b.stalled)
 		select {

@@ -39,11 +39,10 @@ func (o *Owner) keepWhole(ctx context.Context) {
 	for pause := time.Duration(0); chans.Sleep(ctx, pause); {
 		pause = retryPause
 		link, err := o.confirm()
-		whole := o.Whole()
-		if err != nil || whole && !o.due(link) {
+		if err != nil || o.Whole() && !o.due(link) {
 			continue
 		}
-		err = o.snapshot(ctx, link, !whole)
+		err = o.snapshot(ctx, link)
 		if ctx.Err() != nil {
 			return
 		}
@@ -62,14 +61,14 @@ func (o *Owner) due(l *link) bool {
 	return o.last.link != l || o.written-o.last.written > max(o.last.size, compactBytes) && time.Since(o.last.at) > compactInterval
 }
 
-// snapshot publishes the partition's stored state, and purges what that replaces.
+// snapshot publishes the partition's state, and purges what that replaces.
 //
 // It needs no lock against a stalled former owner, because the order of its steps
 // makes it safe for anyone to run, however slowly. It notes the stream's end, and
-// only then waits until the log's end is stored. No batch before that point in the
+// only then waits until the log's end is folded. No batch before that point in the
 // stream, from any owner, can have been ahead of the log, so the snapshot covers all
 // of them, and they alone are purged.
-func (o *Owner) snapshot(ctx context.Context, link *link, hurry bool) error {
+func (o *Owner) snapshot(ctx context.Context, link *link) error {
 	p := o.publisher
 	o.mu.Lock()
 	next := snapshot{link: link, losses: o.losses, written: o.written, at: time.Now()}
@@ -83,7 +82,7 @@ func (o *Owner) snapshot(ctx context.Context, link *link, hurry bool) error {
 	if info.Config.FirstSeq != link.firstSeq {
 		return errNoLink
 	}
-	err = o.source.Settle(ctx, hurry)
+	err = o.source.Settle(ctx)
 	held := errors.Is(err, ErrHeld)
 	if err != nil && !held {
 		return fmt.Errorf("starting a snapshot: %w", err)
