@@ -3,6 +3,7 @@ package aggregator
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -174,6 +175,54 @@ func TestStatementsAndSnapshotsAreRightOrRefused(t *testing.T) {
 				t.Errorf("with one good replica, the statement is %+v, error %v", s, err)
 			}
 		})
+	}
+}
+
+// The replica lacks the first of two flushes, and has the second.
+func TestReportsAndAlertsAreRightOrRefused(t *testing.T) {
+	r, replica := newReplicatedRig(t)
+	books := openStore(t, replica.DSN())
+	for _, account := range []string{"first", "second"} {
+		replica.Lag(0)
+		if account == "first" {
+			replica.Lag(time.Hour, "tg_entries", "tg_rollups", "tg_decisions")
+		}
+		r.send(event(account, account, "demo", 60_000_000))
+		owner := r.start(r.through(replica.DSN()))
+		r.settle()
+		testkit.Must(t, owner.stop())
+	}
+	for name, read := range map[string]func() (bool, error){
+		"usage": func() (bool, error) {
+			page, err := report.Usage(t.Context(), books, report.Query{})
+			return len(page.Rows) == 1 && page.Rows[0].Cost.String() == "120", err
+		},
+		"decisions": func() (bool, error) {
+			page, err := report.Decisions(t.Context(), books, report.DecisionQuery{Types: []string{"suspended"}})
+			return len(page.Decisions) == 2, err
+		},
+		"alerts": func() (bool, error) {
+			found, err := books.DecisionsAfter(t.Context(), store.Delivery{Position: wire.NoPosition}, 100)
+			return slices.ContainsFunc(found, func(d store.Undelivered) bool { return d.Subject.Account == "first" }), err
+		},
+		"a view": func() (bool, error) {
+			var events int64
+			err := books.Select(t.Context(), "SELECT toInt64(count()) FROM events", nil, []any{&events}, func() error { return nil })
+			return events == 2, err
+		},
+		"verify": func() (bool, error) {
+			result, err := verify.Run(t.Context(), books, verify.Options{Differs: func(string) {}})
+			return result.Differences == 0 && result.Entries == 2, err
+		},
+	} {
+		replica.Answer(1)
+		if _, err := read(); !errors.Is(err, store.ErrStale) {
+			t.Errorf("%s: from the replica that lags, the error is %v", name, err)
+		}
+		replica.Answer(2)
+		if right, err := read(); !right || err != nil {
+			t.Errorf("%s: with one good replica, the answer is wrong; error %v", name, err)
+		}
 	}
 }
 

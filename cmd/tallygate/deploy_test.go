@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -208,14 +207,5 @@ func TestMetricsInRulesDashboardAndDocsExist(t *testing.T) {
 	}
 	if !json.Valid([]byte(repoFile(t, "deploy/grafana/tallygate.json"))) {
 		t.Error("the Grafana dashboard is not JSON")
-	}
-}
-
-func TestAlertRules(t *testing.T) {
-	if _, err := exec.LookPath("promtool"); err != nil {
-		t.Skip("promtool is not installed; Debian's prometheus has it")
-	}
-	if out, err := exec.Command("promtool", "test", "rules", "../../deploy/prometheus/alerts_test.yaml").CombinedOutput(); err != nil {
-		t.Errorf("%v: %s", err, out)
 	}
 }

@@ -48,6 +48,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A node refuses usage because its spool is full.
+      - alert: TallygateClockWrong
+        expr: abs(tallygate_node_clock_ahead_seconds) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The clock of a node is wrong. The node goes by the pipeline's time, but the times that its callers give may be off.
       - alert: TallygateUnpricedUsage
         expr: increase(tallygate_aggregator_unpriced_total[15m]) > 0
         labels: {severity: warning}

@@ -157,6 +157,19 @@ tests:
           - exp_labels: {severity: warning, instance: sick}
             exp_annotations:
               summary: Records cannot be read and are not billed. The view rejected has the causes.
+  - name: ClockWrong
+    interval: 1m
+    input_series:
+      - {series: 'tallygate_node_clock_ahead_seconds{instance="sick"}', values: -300x12}
+      - {series: 'tallygate_node_clock_ahead_seconds{instance="well"}', values: 0x12}
+    alert_rule_test:
+      - {alertname: TallygateClockWrong, eval_time: 1m, exp_alerts: []}
+      - alertname: TallygateClockWrong
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: sick}
+            exp_annotations:
+              summary: The clock of a node is wrong. The node goes by the pipeline's time, but the times that its callers give may be off.
   - name: RequestsFailing
     interval: 1m
     input_series:

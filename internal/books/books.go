@@ -195,6 +195,6 @@ func (b *Books) Account(ctx context.Context, id string) (schema.Account, error) 
 	if err != nil {
 		return schema.Account{}, err
 	}
-	state, err := b.Store.Account(ctx, id)
-	return state.Account(id, p, time.Now().UnixNano()), err
+	pinned, err := b.Store.Pin(ctx, id)
+	return pinned.Account.Account(id, p, time.Now().UnixNano()), err
 }

@@ -35,6 +35,10 @@ func Usage(ctx context.Context, books *store.Store, q Query) (Page, error) {
 			from = max(from, after.Start*second)
 		}
 	}
+	ctx, err := books.Proved(ctx)
+	if err != nil {
+		return page, err
+	}
 	if q.zoned() && to-from > int64(400*24*time.Hour) {
 		first, end, err := extent(ctx, books, q.Filter)
 		if err != nil {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/ClickHouse/clickhouse-go/v2"
@@ -50,8 +51,23 @@ type Undelivered struct {
 	Cause string
 }
 
-// DecisionsAfter returns, in order, up to most of the decisions that follow a delivery.
-func (s *Store) DecisionsAfter(ctx context.Context, d Delivery, most int) (found []Undelivered, err error) {
+// DecisionsAfter returns, in order, up to most of the decisions that follow a delivery. It
+// stops at the checkpoint: past that, a replica may have a later part and lack an earlier one.
+func (s *Store) DecisionsAfter(ctx context.Context, d Delivery, most int) ([]Undelivered, error) {
+	// Most polls find nothing, and need no proof.
+	found, err := s.decisionsUpTo(ctx, d, math.MaxInt64, 1)
+	if err != nil || len(found) == 0 {
+		return nil, err
+	}
+	all, err := s.progress(ctx, true)
+	if err != nil || d.Partition >= len(all) {
+		return nil, err
+	}
+	stored := all[d.Partition]
+	return s.decisionsUpTo(Proving(ctx, stored.Receipts), d, stored.Position, most)
+}
+
+func (s *Store) decisionsUpTo(ctx context.Context, d Delivery, last wire.Position, most int) (found []Undelivered, err error) {
 	var (
 		next        Undelivered
 		position    int64
@@ -61,9 +77,9 @@ func (s *Store) DecisionsAfter(ctx context.Context, d Delivery, most int) (found
 	)
 	err = s.each(ctx, `SELECT position, ordinal, time, scope, account, subject, type, reason, detail, cause, cause_id
 		FROM tg_decisions FINAL
-		WHERE partition = ? AND position >= ? AND (position, ordinal) > (?, ?) AND time >= fromUnixTimestamp64Nano(toInt64(?))
+		WHERE partition = ? AND position BETWEEN ? AND ? AND (position, ordinal) > (?, ?) AND time >= fromUnixTimestamp64Nano(toInt64(?))
 		ORDER BY position, ordinal LIMIT ?`,
-		[]any{d.Partition, int64(d.Position), int64(d.Position), d.Index, d.Since, most},
+		[]any{d.Partition, int64(d.Position), int64(last), int64(d.Position), d.Index, d.Since, most},
 		[]any{&position, &index, &at, &scope, &next.Subject.Account, &next.Subject.ID, &kind, &next.Reason, &next.Detail, &next.Cause, &next.CauseID},
 		func() error {
 			next.Position, next.Index, next.At, next.Type = wire.Position(position), int(index), at.UnixNano(), ledger.DecisionType(kind)

@@ -132,6 +132,7 @@ func (s *Store) WriteDecisions(ctx context.Context, all []Writes) error {
 			b.end()
 		}
 	}
+	b.receipts(inDecisions, all)
 	return s.insert(ctx, b)
 }
 

@@ -68,6 +68,14 @@ func (s *Store) Current(ctx context.Context) (context.Context, error) {
 	return Proving(ctx, receipts...), err
 }
 
+// Proved is Current, unless ctx is Proving already. It lets several queries share one reading of the checkpoints.
+func (s *Store) Proved(ctx context.Context) (context.Context, error) {
+	if _, proving := receiptsIn(ctx); proving {
+		return ctx, nil
+	}
+	return s.Current(ctx)
+}
+
 // latest reads the checkpoints with their receipts, or fails with ErrStale if one has gone back.
 func (s *Store) latest(ctx context.Context) ([]Progress, error) {
 	seen := s.newest.positions()

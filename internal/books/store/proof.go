@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -40,9 +41,27 @@ func receiptsIn(ctx context.Context) (all []Receipts, proving bool) {
 	return all, proving
 }
 
-var tableNames = [receiptTables]string{"tg_entries", "tg_ids", "tg_commands", "tg_rollups", "tg_moves", "tg_subjects"}
+var tableNames = [receiptTables]string{"tg_entries", "tg_ids", "tg_commands", "tg_rollups", "tg_moves", "tg_subjects", "tg_decisions"}
 
-func reads(query string, table int) bool { return strings.Contains(query, "FROM "+tableNames[table]) }
+// viewNames has the views of each table, or how their names begin.
+var viewNames = [receiptTables][]string{
+	inEntries: {"events", "denials", "corrections"}, inCommands: {"commands"}, inRollups: {"usage_"},
+	inMoves: {"credit_moves"}, inSubjects: {"accounts", "grants"}, inDecisions: {"decisions"},
+}
+
+func reads(query string, table int) bool {
+	from := func(name string) bool { return strings.Contains(query, "FROM "+name) }
+	return from(tableNames[table]) || slices.ContainsFunc(viewNames[table], from)
+}
+
+func needsProof(query string) bool {
+	for table := range receiptTables {
+		if reads(query, table) {
+			return true
+		}
+	}
+	return false
+}
 
 // withProof puts the proof in the query itself, since the next request may go to another
 // replica. It is a first branch with no rows: ClickHouse works that out before it picks
@@ -83,6 +102,8 @@ func findReceipts(table int, all []Receipts) (where, distinct string, want int) 
 			switch {
 			case table == inIDs && time.Since(monthOf(r.arrived)) > 32*24*time.Hour:
 				// Retention may have removed it.
+			case table == inDecisions:
+				ids = append(ids, fmt.Sprintf("(%d,%d)", all[i].partition, r.position))
 			case table <= inCommands:
 				ids = append(ids, "'"+r.id(all[i].partition)+"'")
 			default:
@@ -100,6 +121,8 @@ func findReceipts(table int, all []Receipts) (where, distinct string, want int) 
 		return "hash IN (SELECT cityHash64(arrayJoin([" + strings.Join(ids, ",") + "])))", "hash", len(ids)
 	case inEntries, inCommands:
 		return "account = '' AND id IN (" + strings.Join(ids, ",") + ")", "id", len(ids)
+	case inDecisions:
+		return fmt.Sprintf("ordinal = %d AND (partition, position) IN (%s)", receiptOrdinal, strings.Join(ids, ",")), "partition, position", len(ids)
 	case inRollups:
 		return "start = " + ReceiptStart + " AND " + current("toInt64OrZero(key)"), "grain, key", len(keys) * int(rollup.Grains)
 	case inMoves:

@@ -62,7 +62,14 @@ func (p Params) Checkpoint(all []ledger.Checkpoint) string {
 	return p.Ints(positions) + "[kafkaMurmurHash(account) % " + p.Int(int64(len(all))) + " + 1]"
 }
 
-// Select runs a query, and calls row after it has scanned each result into dest.
-func (s *Store) Select(ctx context.Context, query string, params Params, dest []any, row func() error) error {
+// Select runs a query, and calls row after it has scanned each result into dest. Unless ctx is
+// Proving something else, the replica that answers must have all up to the current checkpoints.
+func (s *Store) Select(ctx context.Context, query string, params Params, dest []any, row func() error) (err error) {
+	if needsProof(query) {
+		ctx, err = s.Proved(ctx)
+		if err != nil {
+			return err
+		}
+	}
 	return s.each(clickhouse.Context(ctx, clickhouse.WithParameters(clickhouse.Parameters(params))), query, nil, dest, row)
 }

@@ -28,6 +28,7 @@ const (
 	inRollups
 	inMoves
 	inSubjects
+	inDecisions
 	receiptTables
 )
 
@@ -43,6 +44,8 @@ const (
 	// after every bucket, and a query with no other upper bound must stop short of it.
 	ReceiptStart = "4200000000"
 	receiptStart = 4200000000
+	// receiptOrdinal is past that of any decision.
+	receiptOrdinal = 1<<32 - 1
 	// receiptUpdated is in 2070, so that no retention removes a receipt among the minutes.
 	receiptUpdated = 3155760000 * int64(time.Second)
 )
@@ -119,6 +122,9 @@ func (w *Writes) Follow(last Receipts) Receipts {
 	if len(w.Moves) > 0 {
 		add(inMoves, whole)
 	}
+	if len(w.Decisions) > 0 {
+		add(inDecisions, whole)
+	}
 	if len(w.Subjects) > 0 || w.Policy != nil {
 		add(inSubjects, whole)
 	}
@@ -165,6 +171,10 @@ func (b *block) receipts(table int, all []Writes) {
 				b.sparse(numbers, map[string]string{"id": r.id(w.Partition)})
 			case inCommands:
 				b.sparse(numbers, map[string]string{"id": r.id(w.Partition), "refusal": "receipt"})
+			case inDecisions:
+				// Readers of the first release leave out what is before 1970.
+				numbers["ordinal"], numbers["time"] = receiptOrdinal, -int64(time.Second)
+				b.sparse(numbers, nil)
 			case inMoves:
 				numbers["number"] = key
 				b.sparse(numbers, nil)

@@ -126,6 +126,11 @@ func TestDecisionOutlastsAShortOutageWithoutASnapshot(t *testing.T) {
 	b.stall() // as when ClickHouse is down
 	owner, n := b.own(t, publisher), follow(t, server, nil)
 	<-b.stalled
+	testkit.Until(t, "the first push is out", func() bool {
+		owner.mu.Lock()
+		defer owner.mu.Unlock()
+		return owner.written > 0
+	})
 	server.Stop()
 	owner.Push(b.set("a", "suspended"))
 	testkit.Until(t, "the push is being tried", func() bool { return !owner.Busy() })
