@@ -2,6 +2,7 @@ package wire
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
@@ -51,7 +52,7 @@ func PrepareAnonymous(e *schema.Event, now time.Time) error {
 	case e.Time.IsZero():
 		e.Time = now
 	case e.Time.Sub(now) > MaxAhead:
-		return bad("time", "is more than a day ahead")
+		return bad("time", tooFarAhead)
 	case e.Time.Unix() < 0:
 		return bad("time", "is before 1970")
 	}
@@ -62,6 +63,14 @@ func PrepareAnonymous(e *schema.Event, now time.Time) error {
 		e.Usage.Requests = 1
 	}
 	return checkLabels(e.Labels)
+}
+
+const tooFarAhead = "is more than a day ahead"
+
+// IsAhead reports whether an event was refused only by the clock that Prepare was given.
+func IsAhead(err error) bool {
+	field, ok := errors.AsType[*schema.FieldError](err)
+	return ok && field.Problem == tooFarAhead
 }
 
 // CheckNames checks the length and characters of each of e's names.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/core/reply"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -27,7 +28,12 @@ func (s *Server) check(w http.ResponseWriter, r *http.Request) error {
 	} else {
 		s.refused.Inc()
 	}
-	return answer(w, verdict)
+	// Through json.Marshal, the result would be scanned and copied once more.
+	data, err := verdict.MarshalJSON()
+	if err == nil {
+		reply.JSON(w, http.StatusOK, append(data, '\n'))
+	}
+	return err
 }
 
 // Accepted is the answer to a batch of events.
@@ -70,7 +76,15 @@ func (s *Server) emit(w http.ResponseWriter, r *http.Request) error {
 
 // accept returns once the events are durable.
 func (s *Server) accept(ctx context.Context, events []schema.Event) error {
-	if err := s.Enforcer.Emit(events...); err != nil {
+	err := s.Enforcer.Emit(events...)
+	if wire.IsAhead(err) {
+		// Until the node has the pipeline's time, the fault may be its own clock's, and the sender must try again.
+		if !s.Enforcer.Stats().Ready {
+			return errors.New("an event is more than a day ahead of this node's clock, which no server has confirmed yet: try again")
+		}
+		err = s.Enforcer.Emit(events...) // it may have got the time just now
+	}
+	if err != nil {
 		return err
 	}
 	s.events.Add(float64(len(events)))
