@@ -49,7 +49,7 @@ func (a *actor) step(t *testing.T, random *rand.Rand, log [][]ledger.Input) bool
 	}
 	if a.steps = a.steps[1:]; len(a.steps) == 0 {
 		keep := []int{0, 3, 20, 1000}
-		a.flush.finish(keep[random.IntN(4)], keep[random.IntN(4)])
+		a.flush.finish(ledger.Keep{Subjects: keep[random.IntN(4)], Bytes: 200 * keep[random.IntN(4)]}, 200*keep[random.IntN(4)])
 		a.flush = nil
 	}
 	return true

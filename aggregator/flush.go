@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/books/store"
+	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/rollup"
 	"github.com/tallygate/tallygate/internal/util/chans"
@@ -14,9 +15,10 @@ import (
 
 // What an instance keeps in memory, shared among its partitions.
 const (
-	keepSubjects = 400_000
-	// Each series has a row in each of four grains, and one that is not in memory costs a lookup.
-	keepRollups = 1_000_000
+	keepSubjects = 100_000
+	// Encoded, a million accounts with a key and two models each fit in these.
+	keepSubjectBytes = 448 << 20
+	keepRollupBytes  = 384 << 20
 )
 
 // minFlushGap bounds how often pressing records can cause a flush.
@@ -61,7 +63,11 @@ func (t *term) keepFlushing(ctx context.Context, stopped <-chan struct{}) {
 		}
 		took = time.Since(started)
 		t.metrics.flushSeconds.Observe(took.Seconds())
-		f.finish(keepSubjects/len(t.partitions), keepRollups/len(t.partitions))
+		if f.full {
+			took = 0 // what follows is the rest of a backlog, which readers have waited for long enough
+		}
+		shares := len(t.partitions)
+		f.finish(ledger.Keep{Subjects: keepSubjects / shares, Bytes: keepSubjectBytes / shares}, keepRollupBytes/shares)
 		f.report(ctx)
 		for i := range f.writes {
 			f.writes[i].Free()
@@ -76,11 +82,13 @@ type flush struct {
 	writes     []store.Writes
 	// receipts hold once the writes are stored.
 	receipts []store.Receipts
+	// full is set if the partitions had to wait for it.
+	full bool
 }
 
 // take collects all that the partitions have folded. The last flush must have finished.
 func (t *term) take() *flush {
-	t.backlog.take()
+	full := t.backlog.take()
 	taken := make([]*store.Writes, len(t.partitions))
 	// Side by side, since each may be in the middle of a lookup.
 	var taking sync.WaitGroup
@@ -94,7 +102,7 @@ func (t *term) take() *flush {
 		})
 	}
 	taking.Wait()
-	f := &flush{term: t}
+	f := &flush{term: t, full: full}
 	for i, w := range taken {
 		if w != nil {
 			f.receipts = append(f.receipts, w.Follow(t.partitions[i].source.Receipts()))
@@ -177,18 +185,18 @@ func (f *flush) run(ctx context.Context) error {
 	return nil
 }
 
-// finish lets each partition forget what is now stored, down to these numbers.
-func (f *flush) finish(subjects, rollups int) {
+// finish lets each partition forget what is now stored, down to these bounds.
+func (f *flush) finish(subjects ledger.Keep, rollupBytes int) {
 	var finishing sync.WaitGroup
 	for i, p := range f.partitions {
 		through := f.writes[i].Checkpoint.Position
-		p.source.Stored(f.receipts[i])
+		p.source.Stored(f.receipts[i], &f.writes[i].Writes)
 		p.stored.Store(int64(through))
 		finishing.Go(func() {
-			p.rollups.Trim(rollups)
+			p.rollups.Trim(rollupBytes)
 			p.mu.Lock()
 			defer p.mu.Unlock()
-			p.fold.Stored(through, subjects)
+			p.fold.Stored(&f.writes[i].Writes, subjects)
 		})
 	}
 	finishing.Wait()

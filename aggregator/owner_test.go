@@ -32,6 +32,6 @@ func (t *term) foldIn(tb testing.TB, id int, fetched []ledger.Input) error {
 	inputs, err := p.decode(slices.Clone(fetched))
 	testkit.Must(tb, err)
 	err = p.apply(tb.Context(), inputs)
-	p.fold.TakePush(len(inputs) * 3) // a subject that waits to be pushed is not evicted
+	p.fold.TakePush(len(inputs)*3, false) // a subject that waits to be pushed is not evicted
 	return err
 }

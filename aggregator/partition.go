@@ -30,7 +30,7 @@ type partition struct {
 	timeline ledger.Timeline
 	// ticked is when the owner last wrote its time, and warned when it last told of a wrong clock.
 	ticked, warned time.Time
-	// lookedUp is set if the last batch needed ClickHouse.
+	// lookedUp is set if the last batch needed ClickHouse, so that the next had better be larger.
 	lookedUp bool
 	// stuck has the records that earlier terms could not fold, and orders what may be set aside.
 	stuck  map[wire.Position]error
@@ -59,7 +59,7 @@ type partition struct {
 }
 
 func newPartition(t *term, id int, from store.Progress) (*partition, error) {
-	source := t.books.Store.Source(from.Receipts)
+	source := t.sources.Add(from.Receipts)
 	fold, err := ledger.New(id, from.Checkpoint, from.Policy, source)
 	if err != nil {
 		return nil, err
@@ -209,34 +209,39 @@ func (p *partition) apply(ctx context.Context, inputs []ledger.Input) error {
 	if len(inputs) == 0 {
 		return nil
 	}
-	size, pressing, wanted := 0, false, false
+	size, subjects, pressing, asked, decided := 0, 0, false, false, false
 	for i := range inputs {
 		size += recordOverhead + len(inputs[i].Key) + len(inputs[i].Value)
 		// Whoever sent one of these is about to look for its effect.
 		pressing = pressing || inputs[i].Record.Kind == wire.KindCommand || inputs[i].Record.Kind == wire.KindPolicy
-		wanted = wanted || string(inputs[i].Value) == wire.FlushRequest
+		asked = asked || string(inputs[i].Value) == wire.FlushRequest
 	}
 	err := p.term.persist(ctx, "folding records", func(ctx context.Context) error {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		lookups := p.fold.Lookups()
+		lookups, unsaved := p.source.Asked(), p.fold.Unsaved()
 		err := p.fold.Run(ctx, inputs)
 		if stuck, ok := errors.AsType[*ledger.StuckError](err); ok {
 			p.noteStuck(stuck)
 			return err
 		}
-		p.lookedUp = p.fold.Lookups() > lookups
+		subjects += p.fold.Unsaved() - unsaved
+		// A larger batch makes fewer lookups, but takes too much memory if each record has subjects of its own.
+		p.lookedUp = p.source.Asked() > lookups && subjects < len(inputs)
 		p.folded.Store(int64(p.fold.Position()))
 		p.review.Store(p.fold.Policy().Review)
 		// Alerts are sent from what is stored.
-		wanted = wanted || p.fold.Decided()
+		decided = p.fold.Decided()
+		if asked {
+			p.pusher.hurry()
+		}
 		p.pusher.afterFold()
 		return err
 	})
 	if err == nil {
 		p.term.metrics.records.Add(float64(len(inputs)))
-		p.term.backlog.add(size, pressing)
-		if wanted {
+		p.term.backlog.add(size, subjects, pressing)
+		if asked || decided {
 			chans.Nudge(p.term.backlog.wanted)
 		}
 	}

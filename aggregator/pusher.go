@@ -17,6 +17,15 @@ const (
 	minGap      = 2 * time.Millisecond
 	// routineStates is the most in one round of an instance's partitions.
 	routineStates = 2048
+
+	// Minor changes wait for a push of everything. That gets more time for each state,
+	// but comes within longestGap, or once an instance has mostWaiting.
+	minorStateCost = 200 * time.Microsecond
+	longestGap     = 1500 * time.Millisecond
+	mostWaiting    = 60_000
+	// While such pushes are further apart than this, states are brief.
+	briefGap = 250 * time.Millisecond
+
 	// heldStates is the most that an instance's partitions keep for NATS while it is away. Past
 	// that they are dropped, and nodes wait for a snapshot.
 	heldStates = 200_000
@@ -27,14 +36,16 @@ const (
 type pusher struct {
 	partition *partition
 	// owner is nil until the term runs.
-	owner  *feed.Owner
-	timer  *time.Timer
-	armed  bool
+	owner *feed.Owner
+	timer *time.Timer
+	// alarm is when the timer fires, or zero.
+	alarm  time.Time
 	closed bool
-	// next is the earliest time for a routine push.
-	next time.Time
-	// through is that of the last push, and drained that of the last to leave nothing behind.
-	through, drained wire.Position
+	// next is the earliest time for a routine push, and nextAll for a push of everything.
+	next, nextAll time.Time
+	brief         bool
+	// drained is the position of the last push that left nothing behind.
+	drained wire.Position
 }
 
 func (u *pusher) start(owner *feed.Owner) {
@@ -43,47 +54,65 @@ func (u *pusher) start(owner *feed.Owner) {
 	u.timer = time.AfterFunc(time.Hour, func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		u.armed = false
+		u.alarm = time.Time{}
 		u.afterFold()
 	})
 	u.push(0) // gives heartbeats their position
 }
+
+// hurry lets minor changes go with the next routine push, because a reader is waiting.
+func (u *pusher) hurry() { u.nextAll = u.next }
 
 func (u *pusher) afterFold() {
 	p := u.partition
 	if u.owner == nil || u.closed || p.spoiled || p.fold.Position() == u.drained {
 		return
 	}
-	now, partitions := time.Now(), len(p.term.partitions)
-	waiting, urgent := p.fold.Unpushed()
-	pause := minGap
-	if u.owner.Stalled() && waiting < heldStates/partitions {
-		// In the fold, a subject's changes make one state, however long they wait.
-		pause = stalledGap
-	} else if u.owner.Stalled() {
-		u.push(waiting / 2)
-	} else if !now.Before(u.next) && (urgent || !u.owner.Busy()) {
-		idle := p.fold.Position() == u.through
-		states := u.push(max(routineStates/partitions, 64))
-		gap := minGap
-		if !idle {
-			gap = max(gap, time.Duration(partitions)*(messageCost+time.Duration(states)*stateCost))
-		}
-		u.next = now.Add(gap)
-	} else if urgent {
-		// A few more cost little, and may leave nothing for another message.
-		u.push(min(waiting, 16))
+	now := time.Now()
+	u.pushWhatIsDue(now)
+	if p.fold.Position() == u.drained {
+		return
 	}
-	if p.fold.Position() != u.drained && !u.armed {
-		u.armed = true
-		u.timer.Reset(max(u.next.Sub(now), pause))
+	due := u.nextAll
+	if u.owner.Stalled() {
+		due = now.Add(stalledGap)
+	} else if p.fold.Unpushed().Routine > 0 {
+		due = u.next
+	}
+	if u.alarm.IsZero() || due.Before(u.alarm) && now.Add(minGap).Before(u.alarm) {
+		wait := max(due.Sub(now), minGap)
+		u.alarm = now.Add(wait)
+		u.timer.Reset(wait)
+	}
+}
+
+func (u *pusher) pushWhatIsDue(now time.Time) {
+	waiting, partitions := u.partition.fold.Unpushed(), len(u.partition.term.partitions)
+	gap := func(states int, cost time.Duration) time.Duration {
+		return max(minGap, time.Duration(partitions)*(messageCost+time.Duration(states)*cost))
+	}
+	free := waiting.Urgent || !u.owner.Busy()
+	switch {
+	case u.owner.Stalled():
+		// In the fold, a subject's changes make one state, however long they wait.
+		if waiting.Subjects >= heldStates/partitions {
+			u.push(waiting.Subjects / 2)
+		}
+	case free && (!now.Before(u.nextAll) || waiting.Subjects >= mostWaiting/partitions):
+		wait := min(gap(u.push(waiting.Subjects), minorStateCost), longestGap)
+		u.next, u.nextAll, u.brief = now.Add(gap(0, 0)), now.Add(wait), wait > briefGap
+	case free && waiting.Routine > 0 && !now.Before(u.next):
+		u.next = now.Add(gap(u.push(min(waiting.Routine, max(routineStates/partitions, 64))), stateCost))
+	case waiting.Urgent:
+		// A few more cost little, and may leave nothing for another message.
+		u.push(min(waiting.Subjects, max(waiting.Routine, 4), 16))
 	}
 }
 
 // push returns the number of states that it sent.
-func (u *pusher) push(routine int) int {
-	b := u.partition.fold.TakePush(routine)
-	if u.through = b.Through; b.Drained {
+func (u *pusher) push(most int) int {
+	b := u.partition.fold.TakePush(most, u.brief)
+	if b.Drained {
 		u.drained = b.Through
 	}
 	states := len(b.States)
@@ -98,7 +127,7 @@ func (u *pusher) close() {
 	p.mu.Lock()
 	u.closed = true
 	if !p.spoiled && p.fold.Position() != u.drained {
-		u.push(routineStates)
+		u.push(mostWaiting)
 	}
 	u.timer.Stop()
 	p.mu.Unlock()

@@ -29,11 +29,12 @@ type term struct {
 	backlog    *backlog
 	waker      *waker
 	horizon    rollup.Horizon
+	sources    *store.Sources
 }
 
 // newTerm loads the checkpoints.
 func (a *Aggregator) newTerm(ctx context.Context, ids []int, member membership) (*term, error) {
-	t := &term{Aggregator: a, member: member, backlog: newBacklog()}
+	t := &term{Aggregator: a, member: member, backlog: newBacklog(), sources: a.books.Store.Sources()}
 	t.waker = newWaker(t)
 	var progress []store.Progress
 	err := a.persist(ctx, "loading the checkpoints", func(ctx context.Context) (err error) {
@@ -107,6 +108,12 @@ func (t *term) run(ctx context.Context) error {
 	}
 	group.Go(func() error { return t.watch(ctx) })
 	group.Go(func() error { t.waker.run(ctx); return nil })
+	group.Go(func() error {
+		t.sources.Keep(ctx, func(err error) {
+			t.log.Warn().Err(err).Msg("new ones need a lookup meanwhile, which is slower")
+		})
+		return nil
+	})
 	flushCtx, abandon := context.WithCancel(context.WithoutCancel(ctx))
 	defer abandon()
 	var ending sync.WaitGroup

@@ -26,6 +26,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/transport/feed"
 	"github.com/tallygate/tallygate/internal/transport/outbox"
+	"github.com/tallygate/tallygate/internal/transport/topic"
 	"github.com/tallygate/tallygate/internal/util/clock"
 	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/producer"
@@ -233,12 +234,24 @@ func (e *Enforcer) Refresh(ctx context.Context) error {
 		return err
 	}
 	ranges, err := e.outbox.Topic().Offsets(ctx)
+	if err != nil {
+		return err
+	}
+	soon, cancel := context.WithTimeout(ctx, topic.AskAfter)
+	defer cancel()
+	var behind []int
 	for partition, held := range ranges {
-		if err == nil {
-			err = e.feed.Await(ctx, partition, held.End-1)
+		if e.feed.Await(soon, partition, held.End-1) != nil {
+			behind = append(behind, partition)
 		}
 	}
-	return err
+	e.outbox.Topic().AskForFlush(ctx, behind, ranges)
+	for _, partition := range behind {
+		if err := e.feed.Await(ctx, partition, ranges[partition].End-1); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Close gives back the node's leases, sends what is queued, and stops. If ctx ends

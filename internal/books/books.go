@@ -23,9 +23,6 @@ import (
 // what lets a caller read its own writes; in an outage the read goes on without them.
 const FreshWait = 2 * time.Second
 
-// askAfter is how long a read waits for a flush that may be under way, before it asks for one.
-const askAfter = 150 * time.Millisecond
-
 // UnfitPolicy is the error for a policy that no retry would put in force.
 type UnfitPolicy struct{ error }
 
@@ -36,8 +33,6 @@ type Books struct {
 
 	mu     sync.Mutex
 	parsed *policy.Policy
-	// asked has where each partition ended when a flush of it was last asked for.
-	asked map[int]int64
 }
 
 // Open returns books that connect when they are first used.
@@ -61,7 +56,7 @@ func (b *Books) Settle(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	askAt := time.Now().Add(askAfter)
+	askAt := time.Now().Add(topic.AskAfter)
 	for {
 		checkpoints, err := b.Store.Checkpoints(ctx)
 		if err != nil {
@@ -77,38 +72,12 @@ func (b *Books) Settle(ctx context.Context) error {
 			return nil
 		}
 		if time.Now().After(askAt) {
-			b.askForFlush(ctx, behind, ranges)
+			b.Topic.AskForFlush(ctx, behind, ranges)
 		}
 		if !chans.Sleep(ctx, 25*time.Millisecond) {
 			return errors.Join(errors.New("the aggregators have not caught up with Kafka"), context.Cause(ctx))
 		}
 	}
-}
-
-// askForFlush tells the owners of partitions that a reader is waiting, since they put off a
-// small flush otherwise. One request serves all who wait for the records before it.
-func (b *Books) askForFlush(ctx context.Context, partitions []int, ranges []topic.Range) {
-	ctx, cancel := context.WithTimeout(ctx, FreshWait)
-	defer cancel()
-	var asking sync.WaitGroup
-	b.mu.Lock()
-	if b.asked == nil {
-		b.asked = map[int]int64{}
-	}
-	for _, partition := range partitions {
-		// The request itself may be the last message.
-		end, asked := ranges[partition].End, b.asked[partition]
-		if asked > 0 && (end == asked || end == asked+1) {
-			continue
-		}
-		b.asked[partition] = end
-		asking.Go(func() {
-			// Without it, the flush is only later.
-			_ = b.Topic.Write(ctx, partition, []topic.Message{{Value: []byte(wire.FlushRequest)}})
-		})
-	}
-	b.mu.Unlock()
-	asking.Wait()
 }
 
 // Freshen lets a caller read its own writes: it is Settle, but gives up after a

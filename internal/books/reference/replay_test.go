@@ -3,6 +3,7 @@ package reference_test
 import (
 	"fmt"
 	"maps"
+	"math"
 	"reflect"
 	"slices"
 	"time"
@@ -28,14 +29,13 @@ func (h *history) replay(batch int, source ledger.Source, store func(ledger.Writ
 		taken = nil
 	}
 	flush := func() {
+		fold.TakePush(math.MaxInt, false) // what is not yet pushed cannot be forgotten
 		for _, w := range taken {
 			store(w)
 			again.add(w)
+			fold.Stored(&w, ledger.Keep{Bytes: 1000})
 		}
 		taken = nil
-		count, _ := fold.Unpushed()
-		fold.TakePush(count) // what is not yet pushed cannot be forgotten
-		fold.Stored(again.checkpoint.Position, 0)
 	}
 	restart()
 	for int(again.checkpoint.Position)+1 < len(h.log) {

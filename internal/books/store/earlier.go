@@ -15,8 +15,15 @@ import (
 // Entries implements ledger.Source.
 func (s *Store) Entries(ctx context.Context, ids []ledger.Identity, since int64) ([]ledger.Earlier, error) {
 	ids, err := s.suspects(ctx, ids, since)
-	if err != nil || len(ids) == 0 {
+	if err != nil {
 		return nil, err
+	}
+	return s.entriesOf(ctx, ids, since)
+}
+
+func (s *Store) entriesOf(ctx context.Context, ids []ledger.Identity, since int64) ([]ledger.Earlier, error) {
+	if len(ids) == 0 {
+		return nil, nil
 	}
 	// The other columns are read only where the id matches.
 	return s.earlier(ctx, ids, `SELECT account, id, position, toUnixTimestamp64Nano(arrived), toBool(kind = 'undo' OR kind = 'mark' AND ref != ''), '', '' FROM tg_entries

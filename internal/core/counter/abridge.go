@@ -3,6 +3,8 @@ package counter
 import (
 	"cmp"
 	"slices"
+
+	"github.com/tallygate/tallygate/internal/util/fixed"
 )
 
 // Abridge leaves at most so many holds, slots and leases, in a copy that nodes are to be sent.
@@ -45,4 +47,24 @@ func mergeRuns[T any](items []T, most int, add func(sum, next T) T) (merged []T)
 		merged = append(merged, sum)
 	}
 	return merged
+}
+
+// Long reports whether a counter has more slots than Coarse need leave.
+func (c *Counter) Long() bool { return len(c.slots) > 3 }
+
+// Coarse returns a sliding counter whose neighbouring slots are merged, as far as each stays
+// within step. It keeps the sum and the next slot to end, and shows at most step too much
+// in use at any later time. It shares all but its slots with c.
+func (c *Counter) Coarse(step fixed.Dec) Counter {
+	coarse := *c
+	coarse.slots = append(make(slots, 0, 8), c.slots[:2]...)
+	for _, next := range c.slots[2:] {
+		last := &coarse.slots[len(coarse.slots)-1]
+		if sum := last.amount.Add(next.amount); step.Less(sum) {
+			coarse.slots = append(coarse.slots, next)
+		} else {
+			*last = slot{next.end, sum}
+		}
+	}
+	return coarse
 }

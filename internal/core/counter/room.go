@@ -47,6 +47,9 @@ func (c *Counter) Committed() fixed.Dec {
 	return c.Used.Add(c.extra.holds.sum)
 }
 
+// NearlyFull reports whether a count is so near its maximum that every node should hear of each change soon.
+func NearlyFull(count, most fixed.Dec) bool { return count.Share(most) >= 0.9 }
+
 // atLeastSome makes a call of unknown size need some room: it is refused once the
 // maximum is reached, while a call of known size may fill the limit exactly.
 func atLeastSome(need fixed.Dec) fixed.Dec {

@@ -111,7 +111,6 @@ func (f *Fold) fetchBookings(ctx context.Context, inputs []Input) error {
 	if b.wanted == nil {
 		return nil
 	}
-	f.lookups++
 	found, err := f.source.Booked(ctx, slices.Collect(maps.Keys(b.wanted)))
 	if err != nil {
 		return fmt.Errorf("looking up the events to correct: %w", err)

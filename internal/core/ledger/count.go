@@ -88,7 +88,10 @@ func (f *Fold) change(t *tracked, caller *subject.Caller, change *subject.Change
 	}
 	if hadRoom != count.Committed().Less(terms.Burst) {
 		f.push.add(t, urgent)
+	} else if l.Strict || l.MinKeys > 0 {
+		f.push.add(t, routine)
 	}
+	f.weigh(t, change.Used.Add(change.Held), count.Committed(), terms.Burst)
 	used := count.Used
 	if l.Kind == policy.Concurrent {
 		used = count.Held()
@@ -163,7 +166,7 @@ func (f *Fold) moveHold(expires int64) {
 		return
 	}
 	for _, t := range in.subjects {
-		if t != nil && t.state.MoveHold(hold.hold, in.Record.Event.Time.UnixNano(), expires) {
+		if t != nil && f.moveHoldOf(t, hold.hold, expires) {
 			found = true
 			f.changed(t, routine)
 		}
@@ -171,6 +174,27 @@ func (f *Fold) moveHold(expires int64) {
 	if !found && expires == 0 {
 		f.nodes.settledEarly(hold, in.Arrived)
 	}
+}
+
+// moveHoldOf is subject.State's MoveHold, which also weighs the room that comes free.
+func (f *Fold) moveHoldOf(t *tracked, hold wire.Stamp, expires int64) (found bool) {
+	in := f.current
+	caller := f.caller(f.standing(wire.ScopeAccount).PlanIn(f.policy))
+	for i := range t.state.Counters {
+		count := &t.state.Counters[i]
+		before := count.Committed()
+		if !count.MoveHold(hold, in.Record.Event.Time.UnixNano(), expires) {
+			continue
+		}
+		found = true
+		// The copy of a record for an address does not come with its account's terms.
+		if l := caller.LimitOf(count.ID); l == nil || l.Strict || t.id.Scope.Shared() {
+			f.push.add(t, routine)
+		} else {
+			f.weigh(t, before.Sub(count.Committed()), before, counter.TermsAt(l, caller.Max(l, l.Max, in.Arrived)).Burst)
+		}
+	}
+	return found
 }
 
 // lease answers a node's request for a lease, or takes one back.

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tallygate/tallygate/internal/core/subject"
 	"github.com/tallygate/tallygate/internal/core/wire"
 )
 
@@ -28,7 +27,11 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 		if t == nil {
 			id.Account, id.ID = strings.Clone(id.Account), strings.Clone(id.ID)
 			t = &tracked{id: id, position: wire.NoPosition}
-			missing[id] = t
+			if f.unshelve(t) {
+				f.subjects[id] = t
+			} else {
+				missing[id] = t
+			}
 		}
 		return t
 	}
@@ -135,7 +138,6 @@ func (f *Fold) fetchEntries(ctx context.Context, ids []Identity, earliest int64)
 	if len(ids) == 0 {
 		return nil
 	}
-	f.lookups++
 	rows, err := f.source.Entries(ctx, ids, earliest-int64(f.policy.DedupeWindow))
 	if err != nil {
 		return fmt.Errorf("looking up event ids: %w", err)
@@ -173,7 +175,6 @@ func (f *Fold) fetchSubjects(ctx context.Context, missing map[wire.Subject]*trac
 	if len(missing) == 0 {
 		return nil
 	}
-	f.lookups++
 	rows, err := f.source.Subjects(ctx, slices.Collect(maps.Keys(missing)))
 	if err != nil {
 		return fmt.Errorf("loading subjects: %w", err)
@@ -186,11 +187,7 @@ func (f *Fold) fetchSubjects(ctx context.Context, missing map[wire.Subject]*trac
 		if row.Position > f.progress.Position {
 			return ErrAhead
 		}
-		t.state, err = subject.Decode(row.State)
-		if err != nil {
-			t.state, t.unreadable = subject.State{}, fmt.Errorf("the stored state of %s cannot be read: %w", row.Subject.Describe(), err)
-		}
-		t.position = row.Position
+		t.load(row.Position, row.State)
 	}
 	return nil
 }

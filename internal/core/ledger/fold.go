@@ -13,8 +13,8 @@ import (
 	"sync"
 
 	"github.com/tallygate/tallygate/internal/core/policy"
-	"github.com/tallygate/tallygate/internal/core/push"
 	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/internal/util/pack"
 )
 
 // Input is one message of the partition.
@@ -40,14 +40,15 @@ type Input struct {
 type Fold struct {
 	partition int
 	source    Source
-	lookups   int
 	progress  Checkpoint
 	policy    *policy.Policy
 	// policyRecord is the policy as it is stored and pushed, or nil if there has been none.
 	policyRecord *wire.Policy
 
 	subjects map[wire.Subject]*tracked
-	recent   recentIDs
+	// shelf has subjects as this fold has stored them.
+	shelf  pack.Shelf
+	recent recentIDs
 	// answers has the commands that are not known to be stored, and those just looked up.
 	answers  map[Identity]Earlier
 	nodes    nodes
@@ -86,8 +87,8 @@ func New(partition int, from Checkpoint, stored *wire.Policy, source Source) (*F
 // Position is that of the last record applied.
 func (f *Fold) Position() wire.Position { return f.progress.Position }
 
-// Lookups counts the questions that the fold has put to its source about ids and subjects.
-func (f *Fold) Lookups() int { return f.lookups }
+// Unsaved is the number of subjects that the next Writes have.
+func (f *Fold) Unsaved() int { return len(f.unsaved) }
 
 // Decided reports whether the next Writes have a decision.
 func (f *Fold) Decided() bool { return len(f.writes.Decisions) > 0 }
@@ -179,7 +180,7 @@ func (f *Fold) finish(in *Input) {
 		case in.Record.Stamp.Node != 0 && in.Record.Kind != wire.KindDenial:
 			// Even if nothing changed: the node has counted this record, and only a push
 			// tells it to stop.
-			f.push.add(t, routine)
+			f.enqueue(t, routine)
 		}
 	}
 }
@@ -221,11 +222,9 @@ func (f *Fold) TakeWrites() Writes {
 	w.Checkpoint.Memory = f.memory()
 	w.Subjects = make([]SubjectRow, len(f.unsaved))
 	f.bookings.taken(w.Entries)
-	var states []byte
+	var states pack.Arena
 	for i, t := range f.unsaved {
-		start := len(states)
-		states = t.state.Append(states)
-		w.Subjects[i] = t.row(states[start:len(states):len(states)])
+		w.Subjects[i] = t.row(states.Keep(t.state.Append))
 		t.unsaved, t.move = false, 0
 	}
 	f.writes, f.unsaved, f.lastEntries = Writes{}, f.unsaved[:0], len(w.Entries)*9/8
@@ -253,55 +252,4 @@ func (f *Fold) makeRoom(entries int) {
 		entries = max(entries, f.lastEntries)
 	}
 	f.writes.Entries = slices.Grow(f.writes.Entries, entries)
-}
-
-// Stored says that the Writes up to a position are in the source, so that the fold
-// may forget what it can find there. It keeps about keepSubjects in memory.
-func (f *Fold) Stored(through wire.Position, keepSubjects int) {
-	f.recent.stored(through, f.progress.Position)
-	f.bookings.forget(through)
-	for id, answer := range f.answers {
-		if answer.Position <= through {
-			delete(f.answers, id)
-		}
-	}
-	for id, t := range f.subjects {
-		if len(f.subjects) <= keepSubjects {
-			break
-		}
-		if t.position <= through && t.queued == unqueued {
-			delete(f.subjects, id)
-		}
-	}
-}
-
-// Unpushed reports how many subjects and answers wait to be pushed, and whether
-// any is urgent: a decision, a command's answer, a lease, or a limit that has
-// filled or emptied.
-func (f *Fold) Unpushed() (count int, isUrgent bool) {
-	q := &f.push
-	return q.waiting + len(q.results), len(q.urgent)+len(q.results) > 0 || q.policy != nil
-}
-
-// TakePush returns a batch of all that is urgent, and of up to most other changed
-// subjects, oldest first. The caller sets Books and Partitions.
-func (f *Fold) TakePush(most int) *push.Batch {
-	b := f.push.take(most)
-	b.Partition, b.Through, b.Seen = f.partition, f.progress.Position, f.nodes.stamps()
-	return b
-}
-
-// ChangedAfter returns a batch of the subjects that have changed after a position, which must
-// be no earlier than the last one given to Stored. Partition 0's has the policy too.
-func (f *Fold) ChangedAfter(position wire.Position) *push.Batch {
-	b := &push.Batch{Partition: f.partition, Through: f.progress.Position, Seen: f.nodes.stamps()}
-	if f.partition == 0 {
-		b.Policy = f.policyRecord
-	}
-	for _, t := range f.subjects {
-		if t.position > position && t.unreadable == nil {
-			b.States = append(b.States, push.State{Subject: t.id, Data: t.state.AppendForNodes(nil)})
-		}
-	}
-	return b
 }

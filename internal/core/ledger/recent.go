@@ -1,9 +1,10 @@
 package ledger
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"math"
 	"math/rand/v2"
-	"strconv"
 	"time"
 
 	"github.com/zeebo/xxh3"
@@ -57,12 +58,14 @@ func mintedAt(id string) uint64 {
 	if len(id) != 36 || id[14] != '7' || id[8] != '-' {
 		return 0
 	}
-	high, err := strconv.ParseUint(id[:8], 16, 32)
-	if err != nil {
+	var raw [8]byte
+	if _, err := hex.Decode(raw[2:6], []byte(id[:8])); err != nil {
 		return 0
 	}
-	low, _ := strconv.ParseUint(id[9:13], 16, 16)
-	return high<<16 | low
+	if _, err := hex.Decode(raw[6:], []byte(id[9:13])); err != nil {
+		raw[6], raw[7] = 0, 0
+	}
+	return binary.BigEndian.Uint64(raw[:])
 }
 
 // knows reports whether memory alone can tell if the id was counted.

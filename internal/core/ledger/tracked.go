@@ -1,12 +1,12 @@
 package ledger
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
 	"github.com/tallygate/tallygate/internal/core/policy"
-	"github.com/tallygate/tallygate/internal/core/push"
 	"github.com/tallygate/tallygate/internal/core/subject"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
@@ -22,12 +22,22 @@ type tracked struct {
 	policy   *policy.Policy
 	unsaved  bool
 	queued   priority
+	// drift sums the shares of its limits that nodes have not been told of.
+	drift float32
 	// rewound is set from when its state was brought back from the future until that is recorded as a change.
 	rewound bool
 	// unreadable is set if its stored state could not be decoded. It is then neither stored nor pushed.
 	unreadable error
 	// move is one more than the index of the account's last move in the Writes, if it has any there.
 	move int32
+}
+
+func (t *tracked) load(position wire.Position, state []byte) {
+	decoded, err := subject.Decode(state)
+	if err != nil {
+		decoded, t.unreadable = subject.State{}, fmt.Errorf("the stored state of %s cannot be read: %w", t.id.Describe(), err)
+	}
+	t.position, t.state = position, decoded
 }
 
 // keepEmptied is how long snapshots carry a state that has become empty, so that
@@ -69,62 +79,5 @@ func (f *Fold) changed(t *tracked, p priority) {
 	if !t.unsaved {
 		t.unsaved, f.unsaved = true, append(f.unsaved, t)
 	}
-	f.push.add(t, p)
-}
-
-type priority uint8
-
-const (
-	unqueued priority = iota
-	routine
-	urgent
-)
-
-// pushQueue has what nodes have not been told. A subject that turns urgent stays
-// in the routine list too, and is skipped there.
-type pushQueue struct {
-	urgent, routine []*tracked
-	waiting         int
-	results         []push.Result
-	policy          *wire.Policy
-}
-
-func (q *pushQueue) add(t *tracked, p priority) {
-	if t.queued >= p || t.unreadable != nil {
-		return
-	}
-	if t.queued == unqueued {
-		q.waiting++
-	}
-	t.queued = p
-	if p == urgent {
-		q.urgent = append(q.urgent, t)
-	} else {
-		q.routine = append(q.routine, t)
-	}
-}
-
-func (q *pushQueue) take(most int) *push.Batch {
-	b := &push.Batch{Policy: q.policy, Results: q.results}
-	var states []byte
-	include := func(t *tracked) {
-		start := len(states)
-		states = t.state.AppendForNodes(states)
-		b.States = append(b.States, push.State{Subject: t.id, Data: states[start:len(states):len(states)]})
-		t.queued = unqueued
-		q.waiting--
-	}
-	for _, t := range q.urgent {
-		include(t)
-	}
-	for len(q.routine) > 0 && (most > 0 || q.routine[0].queued != routine) {
-		if t := q.routine[0]; t.queued == routine {
-			include(t)
-			most--
-		}
-		q.routine[0], q.routine = nil, q.routine[1:]
-	}
-	q.urgent, q.results, q.policy = nil, nil, nil
-	b.Drained = q.waiting == 0
-	return b
+	f.enqueue(t, p)
 }

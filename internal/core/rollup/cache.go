@@ -5,6 +5,7 @@ import (
 
 	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/internal/util/pack"
 )
 
 // Horizon is, for each grain, a time after which no stored bucket starts.
@@ -13,12 +14,16 @@ type Horizon [Grains]int64
 // Cache holds the recent rows of one partition for as long as one owner has it.
 // It is not safe for concurrent use.
 type Cache struct {
-	rows map[Key]*Row
+	// open has the series that entries have met since the last Trim, by their names, and shelf the others.
+	open  map[string]*series
+	shelf pack.Shelf
 	// A row past the horizon needs no lookup. It had no entries at the owner's
 	// checkpoint and has not been evicted since, so this cache sees all of them. If
 	// another owner stores that row meanwhile, it has summed the same entries.
 	horizon Horizon
-	round   uint32
+	// spare is rows that are not in use yet, and buffer is scratch space.
+	spare  []Row
+	buffer []byte
 
 	// The staged entries, and the minute row of each.
 	entries []ledger.Entry
@@ -27,12 +32,11 @@ type Cache struct {
 
 // NewCache returns an empty cache. The horizon must have been read after the
 // checkpoint that the entries follow.
-func NewCache(horizon Horizon) *Cache { return &Cache{rows: map[Key]*Row{}, horizon: horizon} }
+func NewCache(horizon Horizon) *Cache { return &Cache{open: map[string]*series{}, horizon: horizon} }
 
 // Stage takes the next entries, in order, and returns the rows that may be stored
 // but are not in memory. Fill in those that are, and then call Apply.
 func (c *Cache) Stage(entries []ledger.Entry) (missing []*Row) {
-	c.round++
 	c.entries, c.minutes = entries, make([]*Row, len(entries))
 	var names []byte
 	for i := range entries {
@@ -41,27 +45,51 @@ func (c *Cache) Stage(entries []ledger.Entry) (missing []*Row) {
 			continue
 		}
 		names = appendNames(names[:0], e)
-		start := Minute.start(e.Time / 1e9)
-		if c.minutes[i] = c.rows[Key{Minute, start, string(names)}]; c.minutes[i] == nil {
-			c.minutes[i] = c.create(Key{Minute, start, string(names)}, &missing)
+		s := c.open[string(names)]
+		if s == nil {
+			s = c.unshelve(string(names))
 		}
+		c.minutes[i] = c.row(s, Minute, e.Time/1e9, &missing)
 	}
 	return missing
 }
 
-func (c *Cache) create(key Key, missing *[]*Row) *Row {
-	row := &Row{Key: key, Totals: Totals{Position: wire.NoPosition}}
-	if key.Grain < Month {
-		wider := Key{key.Grain + 1, (key.Grain + 1).start(key.Start), key.names}
-		if row.parent = c.rows[wider]; row.parent == nil {
-			row.parent = c.create(wider, missing)
-		}
-		row.names = row.parent.names // one copy for all
+func (c *Cache) unshelve(names string) *series {
+	s := &series{names: names, name: pack.NameOf(0, names, ""), shelved: Horizon{-1, -1, -1, -1}}
+	s.rows, c.open[names] = s.room[:0], s
+	shelved, _ := c.shelf.Get(s.name)
+	for from := pack.NewReader(shelved); from.More(); {
+		row := c.newRow(Key{names: names})
+		readRow(&from, row)
+		s.rows, s.shelved[row.Grain] = append(s.rows, row), max(s.shelved[row.Grain], row.Start)
 	}
-	if key.Start <= c.horizon[key.Grain] {
+	slices.Reverse(s.rows)
+	return s
+}
+
+func (c *Cache) newRow(key Key) *Row {
+	if len(c.spare) == 0 {
+		c.spare = make([]Row, 64)
+	}
+	row := &c.spare[0]
+	c.spare, row.Key, row.Position = c.spare[1:], key, wire.NoPosition
+	return row
+}
+
+// row returns the row of a series that holds a time, with its parents.
+func (c *Cache) row(s *series, grain Grain, at int64, missing *[]*Row) *Row {
+	start := grain.start(at)
+	place, found := s.search(grain, start)
+	if !found {
+		s.rows = slices.Insert(s.rows, place, c.newRow(Key{grain, start, s.names}))
+	}
+	row := s.rows[place]
+	if row.parent == nil && grain < Month {
+		row.parent = c.row(s, grain+1, at, missing)
+	}
+	if !found && start <= max(c.horizon[grain], s.shelved[grain]) {
 		*missing = append(*missing, row)
 	}
-	c.rows[row.Key] = row
 	return row
 }
 
@@ -99,7 +127,8 @@ func (c *Cache) Retract(to wire.Position) []*Row {
 func (c *Cache) change(by func(*Row, *ledger.Entry) bool) (changed []*Row) {
 	for i, row := range c.minutes {
 		for ; row != nil; row = row.parent {
-			if row.used = c.round; by(row, &c.entries[i]) && !row.changed {
+			row.used = true
+			if by(row, &c.entries[i]) && !row.changed {
 				row.changed, changed = true, append(changed, row)
 			}
 		}
@@ -111,22 +140,21 @@ func (c *Cache) change(by func(*Row, *ledger.Entry) bool) (changed []*Row) {
 	return changed
 }
 
-// Trim forgets the rows that have gone longest unused, if there are more than keep.
-func (c *Cache) Trim(keep int) {
-	if len(c.rows) <= keep {
-		return
+// Trim puts the open series on the shelf, and forgets any that do not fit in so many bytes.
+// Rows that it has given out are of no further use.
+func (c *Cache) Trim(keepBytes int) {
+	for _, s := range c.open {
+		w := pack.Writer(c.buffer[:0])
+		s.write(&w)
+		c.shelf.Put(s.name, w)
+		c.buffer = w
 	}
-	rounds := make([]uint32, 0, len(c.rows))
-	for _, row := range c.rows {
-		rounds = append(rounds, row.used)
-	}
-	slices.Sort(rounds)
-	// A parent is used whenever its child is, so no row that stays loses its parent.
-	last := rounds[len(rounds)-1-keep*3/4]
-	for key, row := range c.rows {
-		if row.used <= last {
-			delete(c.rows, key)
-			c.horizon[key.Grain] = max(c.horizon[key.Grain], key.Start)
+	c.open, c.spare = make(map[string]*series, len(c.open)), nil
+	c.shelf.Trim(keepBytes, func(dropped []byte) {
+		var row Row
+		for from := pack.NewReader(dropped); from.More(); {
+			readRow(&from, &row)
+			c.horizon[row.Grain] = max(c.horizon[row.Grain], row.Start)
 		}
-	}
+	})
 }

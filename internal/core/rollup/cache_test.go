@@ -1,12 +1,15 @@
 package rollup
 
 import (
+	"fmt"
 	"math"
+	"math/rand/v2"
 	"testing"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
 
@@ -64,13 +67,54 @@ func TestRowTakesOnlyWhatIsPastIt(t *testing.T) {
 	}
 }
 
-func TestCacheIsBounded(t *testing.T) {
-	c := NewCache(Horizon{})
-	for i := range 500 {
-		c.Stage([]ledger.Entry{entry(wire.Position(i), time.Duration(i)*time.Minute, math.MaxInt64/100)})
-		rows := c.Apply()
-		if c.Trim(40); len(c.rows) > 40 || rows[Month].InputTokens < 0 || c.rows[rows[Month].Key] == nil {
-			t.Fatalf("after %d entries: %d rows, and the month is %+v", i, len(c.rows), rows[Month].Totals)
+// Whatever the cache keeps or forgets, the stored rows are the sums of the entries.
+func TestRowsAreRightAtAnySize(t *testing.T) {
+	for _, keepBytes := range []int{0, 600, 1 << 20} {
+		random, c := rand.New(rand.NewPCG(1, uint64(keepBytes))), NewCache(Horizon{})
+		stored, want := map[Key]Totals{}, map[Key]int64{}
+		position, lookups := wire.Position(0), 0
+		for round := range 300 {
+			var entries []ledger.Entry
+			for range 5 {
+				position++
+				e := entry(position, time.Duration(round)*7*time.Minute, 1+random.Int64N(1000))
+				if random.IntN(20) == 0 {
+					e.Time += random.Int64N(int64(80*time.Hour)) - int64(60*time.Hour)
+				}
+				e.Model = fmt.Sprint("model-", random.IntN(6))
+				e.Cost = fixed.Int(e.Usage.InputTokens).MulDiv(1, 1000)
+				e.Usage.Other = map[string]schema.Quantity{"images": schema.Units(e.Usage.InputTokens)}
+				for grain := range Grains {
+					want[Key{grain, grain.start(e.Time / 1e9), string(appendNames(nil, &e))}] += e.Usage.InputTokens
+				}
+				entries = append(entries, e)
+			}
+			for _, row := range c.Stage(entries) {
+				lookups++
+				if totals, found := stored[row.Key]; found {
+					row.Totals = totals
+				}
+			}
+			for _, row := range c.Apply() {
+				stored[row.Key] = row.Totals
+			}
+			c.Trim(keepBytes)
 		}
+		for key, tokens := range want {
+			if got := stored[key]; got.InputTokens != tokens || got.Other["images"] != fixed.Int(tokens) || got.Cost != fixed.Int(tokens).MulDiv(1, 1000) {
+				t.Fatalf("keeping %d bytes: %+v has %+v, want %d tokens", keepBytes, key, got, tokens)
+			}
+		}
+		if forgets := lookups > 3000; forgets != (keepBytes == 0) && keepBytes != 600 {
+			t.Errorf("keeping %d bytes: %d rows were looked up", keepBytes, lookups)
+		}
+	}
+}
+
+func TestCountsStopAtTheLargestNumber(t *testing.T) {
+	c := NewCache(Horizon{})
+	c.Stage([]ledger.Entry{entry(1, 0, math.MaxInt64-1), entry(2, 0, 5)})
+	if got := c.Apply()[Month].InputTokens; got != math.MaxInt64 {
+		t.Errorf("the month has %d tokens", got)
 	}
 }

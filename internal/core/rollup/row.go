@@ -80,10 +80,10 @@ type Row struct {
 	Key
 	Totals
 
-	// parent is the row of the next grain, and used the round that last touched this one.
-	parent  *Row
-	used    uint32
-	changed bool
+	// parent is the row of the next grain.
+	parent *Row
+	// used is set once an entry has met the row.
+	used, changed bool
 }
 
 // Totals are absolute, and include every entry up to Position.

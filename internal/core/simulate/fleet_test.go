@@ -3,6 +3,7 @@ package simulate_test
 import (
 	"context"
 	"encoding/json"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -118,8 +119,8 @@ func (f *fleet) deliver(m *member, most int) {
 
 // push puts what has changed in every node's inbox.
 func (f *fleet) push() {
-	if count, _ := f.fold.Unpushed(); count > 0 {
-		b := f.fold.TakePush(count)
+	if waiting := f.fold.Unpushed(); waiting.Subjects > 0 || waiting.Urgent {
+		b := f.fold.TakePush(math.MaxInt, false)
 		for _, m := range f.nodes {
 			m.inbox = append(m.inbox, b)
 		}
@@ -134,8 +135,9 @@ func (f *fleet) apply(m *member, b *push.Batch) {
 
 // save stores the fold's writes, and has it forget all that it may.
 func (f *fleet) save() {
-	f.books.add(f.fold.TakeWrites())
-	f.fold.Stored(f.fold.Position(), 0)
+	writes := f.fold.TakeWrites()
+	f.books.add(writes)
+	f.fold.Stored(&writes, ledger.Keep{Bytes: 1000})
 }
 
 func (f *fleet) snapshot() *push.Batch {

@@ -5,6 +5,7 @@ package simulate
 import (
 	"context"
 	"errors"
+	"math"
 
 	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/policy"
@@ -25,6 +26,9 @@ func (q *Queue) Append(records ...*wire.Record) error {
 
 // Full implements node.Sink.
 func (q *Queue) Full() bool { return false }
+
+// Hurry implements node.Sink.
+func (q *Queue) Hurry() {}
 
 // Log is a topic of one partition, with its fold. It stores nothing, and so never
 // lets the fold forget anything.
@@ -64,8 +68,7 @@ func (l *Log) Append(records [][]byte, now int64) (*push.Batch, ledger.Writes, e
 	for _, rejected := range writes.Rejected {
 		err = errors.Join(err, errors.New(rejected.Cause))
 	}
-	count, _ := l.fold.Unpushed()
-	batch := l.fold.TakePush(count)
+	batch := l.fold.TakePush(math.MaxInt, false)
 	batch.Books, batch.Partitions = 1, 1
 	return batch, writes, err
 }

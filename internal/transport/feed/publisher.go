@@ -33,6 +33,8 @@ type Publisher struct {
 	start atomic.Uint64
 	// scans bounds how many snapshots are in memory.
 	scans chan struct{}
+	// compacting is set during a snapshot that nodes do not wait for. Those take turns.
+	compacting atomic.Bool
 	// unserved is since when the cluster has worked and the stream has not. It is run's.
 	unserved time.Time
 }

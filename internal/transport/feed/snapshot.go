@@ -17,6 +17,8 @@ import (
 const (
 	compactInterval = 15 * time.Second
 	compactBytes    = 1 << 20
+	// compactSlack is the most that it waits for beyond its own size.
+	compactSlack = 16 << 20
 )
 
 // snapshot is an owner's latest, with the owner's counts from just before it.
@@ -39,10 +41,17 @@ func (o *Owner) keepWhole(ctx context.Context) {
 	for pause := time.Duration(0); chans.Sleep(ctx, pause); {
 		pause = retryPause
 		link, err := o.confirm()
-		if err != nil || o.Whole() && !o.due(link) {
+		switch {
+		case err != nil:
+			continue
+		case !o.Whole():
+			err = o.snapshot(ctx, link)
+		case o.due(link) && o.publisher.compacting.CompareAndSwap(false, true):
+			err = o.snapshot(ctx, link)
+			o.publisher.compacting.Store(false)
+		default:
 			continue
 		}
-		err = o.snapshot(ctx, link)
 		if ctx.Err() != nil {
 			return
 		}
@@ -58,7 +67,9 @@ func (o *Owner) keepWhole(ctx context.Context) {
 func (o *Owner) due(l *link) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.last.link != l || o.written-o.last.written > max(o.last.size, compactBytes) && time.Since(o.last.at) > compactInterval
+	// Every node is sent the snapshot too, so a small one waits for more than its own size.
+	worth := max(min(4*o.last.size, o.last.size+compactSlack), compactBytes)
+	return o.last.link != l || o.written-o.last.written > worth && time.Since(o.last.at) > compactInterval
 }
 
 // snapshot publishes the partition's state, and purges what that replaces.

@@ -41,6 +41,8 @@ type Config struct {
 
 // Topic is safe for concurrent use.
 type Topic struct {
+	flushRequests flushRequests
+
 	cfg       Config
 	transport *kafka.Transport
 	client    *kafka.Client

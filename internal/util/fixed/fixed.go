@@ -193,3 +193,12 @@ func FromBig(units *big.Int) (Dec, bool) {
 	}
 	return d, true
 }
+
+// Share returns roughly what part of whole d is, without its sign. It is for judging sizes, and never makes an amount.
+func (d Dec) Share(whole Dec) float64 {
+	if d.Negative() {
+		d = d.Neg()
+	}
+	size := func(d Dec) float64 { return float64(d.hi)*(1<<64) + float64(d.lo) }
+	return size(d) / max(size(whole), 1)
+}

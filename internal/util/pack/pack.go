@@ -68,6 +68,9 @@ func (r *Reader) Err() error {
 // More reports whether any bytes remain, as they do where a later format has added fields.
 func (r *Reader) More() bool { return len(r.data) > 0 }
 
+// Rest returns the bytes that remain, which point into the Reader's data.
+func (r *Reader) Rest() []byte { return r.data }
+
 func (r *Reader) fail() uint64 {
 	r.data, r.damaged = nil, true
 	return 0

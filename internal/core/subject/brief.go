@@ -1,0 +1,30 @@
+package subject
+
+import (
+	"slices"
+
+	"github.com/tallygate/tallygate/internal/core/counter"
+	"github.com/tallygate/tallygate/internal/core/policy"
+)
+
+// Long reports whether Brief could make the state shorter.
+func (s *State) Long() bool {
+	return slices.ContainsFunc(s.Counters, func(c counter.Counter) bool { return c.Long() })
+}
+
+// Brief returns a copy for nodes, in which a sliding window that is at most half full frees its room
+// in steps of up to a hundredth of its maximum, and never early. Money and strict limits stay exact.
+func (s *State) Brief(c *Caller, now int64) State {
+	brief := State{slices.Clone(s.Counters), s.Standing}
+	for i := range brief.Counters {
+		count := &brief.Counters[i]
+		l := c.LimitOf(count.ID)
+		if l == nil || l.Kind != policy.Sliding || l.Strict || l.Meter.Cost || !count.Long() {
+			continue
+		}
+		if most := c.Max(l, l.Max, now); count.Committed().Less(most.MulDiv(1, 2)) {
+			*count = count.Coarse(most.MulDiv(1, 100))
+		}
+	}
+	return brief
+}
