@@ -63,6 +63,7 @@ func (a *Aggregate) Run(ctx context.Context, log zerolog.Logger) error {
 		}
 		group.Go(func() error { return server.serve(ctx, listener, health(metrics, instance.Ready()), drainTime, log) })
 	}
+	go paceCollector(ctx, aggregatorGarbage)
 	group.Go(func() error { return instance.Run(ctx) })
 	return group.Wait()
 }

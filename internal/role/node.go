@@ -91,6 +91,7 @@ func (n *Node) run(ctx context.Context, books *books.Books, log zerolog.Logger) 
 		return err
 	}
 	defer listener.Close()
+	go paceCollector(ctx, nodeGarbage)
 	return n.serveAPI(ctx, listener, service{books: books, metrics: newRegistry(), log: log})
 }
 

@@ -45,6 +45,7 @@ func (p *Proxy) Run(ctx context.Context, log zerolog.Logger) error {
 		return err
 	}
 	defer listener.Close()
+	go paceCollector(ctx, nodeGarbage)
 	return p.enforce(listener, log, func(e *enforcer.Enforcer) error {
 		metrics := newRegistry()
 		calls := proxy.New(proxy.Config{Options: p.Options, Keys: keys, Enforcer: e, Metrics: metrics, Log: log})

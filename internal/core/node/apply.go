@@ -35,7 +35,7 @@ func (n *Node) Apply(b *push.Batch, now int64) (changed []string, err error) {
 			continue
 		}
 		from.now = n.pastEdge(from.rules, n.noteEdges(from.rules, &state, now))
-		if n.replace(pushed.Subject, state, &from) {
+		if n.replace(pushed, state, &from) {
 			changed = append(changed, pushed.Subject.Account)
 		}
 	}
@@ -64,7 +64,8 @@ type arrival struct {
 }
 
 // replace installs one pushed state, and reports whether its reasons for suspension changed.
-func (n *Node) replace(id wire.Subject, state subject.State, p *arrival) bool {
+func (n *Node) replace(pushed push.State, state subject.State, p *arrival) bool {
+	id := pushed.Subject
 	if id.Scope.Shared() {
 		n.shared.Lock()
 		defer n.shared.Unlock()
@@ -77,9 +78,12 @@ func (n *Node) replace(id wire.Subject, state subject.State, p *arrival) bool {
 	s := n.shardOf(account)
 	s.Lock()
 	defer s.Unlock()
-	e := s.lookUp(hashWithin(account, id.Scope, id.ID), id.Scope)
+	e := s.find(hashWithin(account, id.Scope, id.ID), id.Scope)
 	if e.through > p.through {
 		return false
+	}
+	if id.Scope == wire.ScopeAccount {
+		e.unpack() // for its reasons
 	}
 	caller := subject.NewCaller(p.rules.Policy, state.Standing, nil)
 	if id.Scope != wire.ScopeAccount && (len(e.unconfirmed) > 0 || e.unsent > 0 || e.reserved > 0) {
@@ -90,6 +94,7 @@ func (n *Node) replace(id wire.Subject, state subject.State, p *arrival) bool {
 	e.rebase(n.id, state, caller, p)
 	n.reviewPasses(s, e, before, &caller, p.now)
 	n.leasesPushed(s, e, p.now)
+	s.pack(e, pushed.Data)
 	return changed
 }
 
@@ -103,7 +108,7 @@ func reasons(s *subject.Standing) []string {
 // rebase puts what the pushed state lacks on top of it: unconfirmed records, then merged checks.
 func (e *cachedSubject) rebase(node uint64, state subject.State, caller subject.Caller, p *arrival) {
 	old := e.state
-	e.state, e.partition, e.through, e.seen = state, p.partition, p.through, max(e.seen, p.seen)
+	e.state, e.packed, e.partition, e.through, e.seen = state, "", p.partition, p.through, max(e.seen, p.seen)
 	e.unconfirmed = slices.DeleteFunc(e.unconfirmed, func(it unconfirmed) bool {
 		if it.former != 0 {
 			return it.seq <= lastSeq(p.stamps, it.former)
@@ -147,7 +152,7 @@ func (n *Node) forget() {
 		return
 	}
 	n.filter(func(e *cachedSubject) bool {
-		e.state, e.unconfirmed, e.through = subject.State{}, nil, wire.NoPosition
+		e.state, e.packed, e.unconfirmed, e.through = subject.State{}, "", nil, wire.NoPosition
 		return true
 	})
 	n.snapshots.Clear()

@@ -89,7 +89,15 @@ func (c *lockedCall) unlockShared() {
 	}
 }
 
+// lookUp returns a subject that is ready for use.
 func (s *shard) lookUp(hash subjectHash, scope wire.Scope) *cachedSubject {
+	e := s.find(hash, scope)
+	e.unpack()
+	return e
+}
+
+// find returns a subject that may be packed.
+func (s *shard) find(hash subjectHash, scope wire.Scope) *cachedSubject {
 	e := s.subjects.get(hash)
 	if e == nil {
 		e = &cachedSubject{through: wire.NoPosition, scope: scope}

@@ -84,7 +84,7 @@ func (n *Node) decide(check *schema.Check, passID subjectHash, now int64, mayWai
 	if block != "" || c.refused {
 		outcome = c.refuse(block, until)
 		*v = schema.Verdict{Reason: outcome.Reason, Status: outcome.Status, RetryAfter: outcome.RetryAfter}
-	} else if check.Describe {
+	} else if check.Describe && c.rules.hasHeaders {
 		outcome = c.outcome()
 		outcome.Allowed, outcome.LowPriority = true, v.LowPriority
 	} else {

@@ -25,6 +25,8 @@ type Sink interface {
 	Append(...*wire.Record) error
 	// Full reports whether Append would fail.
 	Full() bool
+	// Hurry says that other nodes need the records so far as soon as can be.
+	Hurry()
 }
 
 // DefaultMaxShared bounds the addresses, and the origins, that a node counts apart.
@@ -79,6 +81,8 @@ type rules struct {
 	// span is the longest aligned time that no window or rollup has an edge in.
 	span            int64
 	chargesRequests bool
+	// hasHeaders is set if an allowed verdict can have any.
+	hasHeaders bool
 	// unreadable is set if there is a policy, but this node has never had one that it could read.
 	unreadable bool
 }
@@ -107,6 +111,8 @@ type shard struct {
 type cachedSubject struct {
 	// state is the pushed state, with unconfirmed and the merged checks applied.
 	state subject.State
+	// packed, if it is set, is the state encoded, and stands in for it.
+	packed string
 	// unconfirmed has this node's records that the pushed state lacks.
 	unconfirmed []unconfirmed
 	// through and seen are the position and this node's last Seq in the pushed state.
@@ -171,7 +177,7 @@ func (n *Node) setPolicy(p *policy.Policy) {
 			}
 		}
 	}
-	n.rules.Store(&rules{Policy: p, span: int64(span), chargesRequests: p.Prices.ChargesRequests()})
+	n.rules.Store(&rules{Policy: p, span: int64(span), chargesRequests: p.Prices.ChargesRequests(), hasHeaders: len(p.Responses.Headers) > 0 || p.Responses.IETF})
 }
 
 // Policy returns the policy in force.

@@ -39,6 +39,8 @@ type rig struct {
 
 func (r *rig) Full() bool { return false }
 
+func (r *rig) Hurry() {}
+
 func (r *rig) Append(records ...*wire.Record) error {
 	r.lock.Lock()
 	defer r.lock.Unlock()

@@ -44,7 +44,9 @@ func (n *Node) Sweep(now int64) (subjects int) {
 		if e.through == wire.NoPosition && e.unsent == 0 && len(e.unconfirmed) == 0 {
 			e.state.Standing = nil // the included credit of an account that was only asked about
 		}
-		if e.unsent > 0 || e.reserved > 0 || len(e.unconfirmed) > 0 || e.leased > 0 || e.state.Idle(p) > now || e.state.Standing != nil && e.touched > now-keepEmptied {
+		seen := cachedSubject{state: e.state, packed: e.packed}
+		seen.unpack()
+		if !e.atRest() || seen.state.Idle(p) > now || seen.state.Standing != nil && e.touched > now-keepEmptied {
 			return true
 		}
 		if e.scope.Shared() {

@@ -92,11 +92,19 @@ func (c *lockedCall) pend(e *cachedSubject, p unconfirmed, mode tracking) {
 	} else if count := e.state.Find(p.Limit.Counter); count != nil && e.unsent > 1 && count.KeepsUnsent(p.Limit, p.At) {
 		count.NoteSent(p.Used)
 	}
+	if p.op == opChange && c.nearlyFills(e, p.Limit) {
+		c.node.sink.Hurry()
+	}
 	if len(e.unconfirmed) >= 64 && len(e.unconfirmed) == cap(e.unconfirmed) {
 		e.compact(c.rules.Policy, c.now)
 		e.unconfirmed = slices.Grow(e.unconfirmed, len(e.unconfirmed)/2)
 	}
 	e.unconfirmed = append(e.unconfirmed, p)
+}
+
+func (c *lockedCall) nearlyFills(e *cachedSubject, l *policy.Limit) bool {
+	count := e.state.Find(l.Counter)
+	return count != nil && !l.Shadow && counter.NearlyFull(count.Committed(), counter.TermsAt(l, c.caller.Max(l, l.Max, c.now)).Burst)
 }
 
 func (c *lockedCall) isPushed(e *cachedSubject, seq uint64) bool {

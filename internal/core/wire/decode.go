@@ -80,7 +80,8 @@ func (d *Decoder) part(r *Record, key []byte) (err error) {
 		r.Stamp.Seq, err = d.json.UInt64()
 		return err
 	case "hold":
-		return decodePart(d, &r.Hold)
+		r.Hold = &Hold{}
+		return d.hold(r.Hold)
 	case "cause":
 		return decodePart(d, &r.Denial)
 	case "change":
@@ -110,6 +111,22 @@ func (d *Decoder) part(r *Record, key []byte) (err error) {
 		return decodePart(d, &r.SetAside)
 	}
 	return d.event(&r.Event)
+}
+
+func (d *Decoder) hold(h *Hold) error {
+	return d.object(func(key []byte) (err error) {
+		switch string(key) {
+		case "expires":
+			h.Expires, err = d.time(key)
+		case "estimate":
+			err = d.usage(&h.Estimate)
+		case "cost":
+			h.Cost, err = d.quantity()
+		default:
+			err = unknownField(key)
+		}
+		return err
+	})
 }
 
 func decodePart[T any](d *Decoder, part **T) error {

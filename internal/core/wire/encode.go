@@ -9,7 +9,7 @@ import (
 	"github.com/tallygate/tallygate/schema"
 )
 
-// Append appends the record's JSON to b. Events are written by hand, because
+// Append appends the record's JSON to b. Events and holds are written by hand, because
 // they are nearly all of the log; the rare parts go through encoding/json.
 func (r *Record) Append(b []byte) []byte {
 	b = strconv.AppendInt(append(b, `{"v":`...), Version, 10)
@@ -21,11 +21,8 @@ func (r *Record) Append(b []byte) []byte {
 		b = append(append(append(b, `,"`...), r.Kind.String()...), `":`...)
 		b = AppendEvent(b, &r.Event)
 	}
-	// Times go in UTC: RFC 3339 cannot write every zone that a time may have.
 	if r.Hold != nil {
-		hold := *r.Hold
-		hold.Expires = hold.Expires.UTC()
-		b = appendPart(b, "hold", &hold)
+		b = appendHold(b, r.Hold)
 	}
 	b = appendPart(b, "cause", r.Denial)
 	b = appendPart(b, "change", r.Correction)
@@ -68,16 +65,9 @@ func AppendEvent(b []byte, e *schema.Event) []byte {
 	b = appendField(b, `,"admission":`, e.Admission)
 	b = appendField(b, `,"import":`, e.Import)
 	if !e.Time.IsZero() {
-		b = append(e.Time.UTC().AppendFormat(append(b, `,"time":"`...), time.RFC3339Nano), '"')
+		b = appendTime(append(b, `,"time":`...), e.Time)
 	}
-	b = append(b, `,"usage":{`...)
-	if e.Usage.NoRequest && e.Usage.Requests == 0 {
-		b = append(b, `"requests":0,`...)
-	}
-	for meter, q := range e.Usage.All() {
-		b = append(fixed.Dec(q).Append(append(appendString(b, meter), ':')), ',')
-	}
-	b = closeObject(b)
+	b = appendUsage(append(b, `,"usage":`...), &e.Usage)
 	if len(e.Labels) > 0 {
 		b = append(b, `,"labels":{`...)
 		for name, value := range e.Labels {
@@ -92,6 +82,33 @@ func AppendEvent(b []byte, e *schema.Event) []byte {
 		b = append(b, `,"history":true`...)
 	}
 	return append(b, '}')
+}
+
+func appendHold(b []byte, h *Hold) []byte {
+	b = appendTime(append(b, `,"hold":{"expires":`...), h.Expires)
+	if withEstimate := appendUsage(append(b, `,"estimate":`...), &h.Estimate); len(withEstimate) > len(b)+len(`,"estimate":{}`) {
+		b = withEstimate
+	}
+	if !h.Cost.IsZero() {
+		b = append(h.Cost.Append(append(b, `,"cost":"`...)), '"')
+	}
+	return append(b, '}')
+}
+
+// appendTime writes UTC, since RFC 3339 cannot write every zone that a time may have.
+func appendTime(b []byte, t time.Time) []byte {
+	return append(t.UTC().AppendFormat(append(b, '"'), time.RFC3339Nano), '"')
+}
+
+func appendUsage(b []byte, u *schema.Usage) []byte {
+	b = append(b, '{')
+	if u.NoRequest && u.Requests == 0 {
+		b = append(b, `"requests":0,`...)
+	}
+	for meter, q := range u.All() {
+		b = append(fixed.Dec(q).Append(append(appendString(b, meter), ':')), ',')
+	}
+	return closeObject(b)
 }
 
 func closeObject(b []byte) []byte {

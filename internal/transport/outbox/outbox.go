@@ -74,6 +74,9 @@ type Outbox struct {
 	loud zerolog.Logger
 
 	wakeWriter, wakeRouter, wakeSyncer chan struct{}
+	// The records up to the count hurried do not wait for others to join them. hurryWriter ends the writer's wait.
+	hurried     atomic.Int64
+	hurryWriter chan struct{}
 
 	stop    context.CancelFunc
 	workers sync.WaitGroup
@@ -117,9 +120,10 @@ func Open(cfg Config) (*Outbox, error) {
 		log:        cfg.Logger,
 		loud:       cfg.Logger.Sample(&zerolog.BurstSampler{Burst: 3, Period: 30 * time.Second}),
 		wakeWriter: make(chan struct{}, 1), wakeRouter: make(chan struct{}, 1), wakeSyncer: make(chan struct{}, 1),
-		stop:      stop,
-		appended:  s.State().End.Records,
-		inherited: s.State().End,
+		hurryWriter: make(chan struct{}, 1),
+		stop:        stop,
+		appended:    s.State().End.Records,
+		inherited:   s.State().End,
 	}
 	o.measure(0)
 	o.workers.Go(func() { o.write(ctx) })
@@ -154,10 +158,28 @@ func (o *Outbox) Append(records ...*wire.Record) (err error) {
 			return err
 		}
 	}
-	if err = o.enqueue(*buf, len(records)); err == nil {
-		chans.Nudge(o.wakeWriter)
+	if err := o.enqueue(*buf, len(records)); err != nil {
+		return err
 	}
-	return err
+	chans.Nudge(o.wakeWriter)
+	if !records[0].Kind.HasEvent() {
+		o.Hurry() // a lease or a command, whose answer is awaited
+	}
+	return nil
+}
+
+// Hurry sends the records so far without waiting for others to join them.
+func (o *Outbox) Hurry() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.hurry()
+}
+
+func (o *Outbox) hurry() {
+	if o.hurried.Swap(o.appended) < o.appended {
+		chans.Nudge(o.hurryWriter)
+		chans.Nudge(o.wakeRouter)
+	}
 }
 
 func (o *Outbox) enqueue(entries []byte, records int) error {
@@ -193,9 +215,15 @@ func (o *Outbox) checkFull() {
 	}
 }
 
+// writeGap is the least time between the writer's passes. To wake it for each record would
+// cost the caller more than the rest of Append does.
+const writeGap = time.Millisecond
+
 // write moves blocks from memory to the spool. It makes a last pass after ctx ends.
 func (o *Outbox) write(ctx context.Context) {
 	var blocks []block
+	pause := time.NewTimer(writeGap)
+	defer pause.Stop()
 	for running := true; running; {
 		select {
 		case <-o.wakeWriter:
@@ -218,6 +246,12 @@ func (o *Outbox) write(ctx context.Context) {
 		}
 		o.mu.Unlock()
 		clear(blocks)
+		pause.Reset(writeGap)
+		select {
+		case <-pause.C:
+		case <-o.hurryWriter:
+		case <-ctx.Done():
+		}
 	}
 }
 

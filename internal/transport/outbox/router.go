@@ -13,6 +13,15 @@ import (
 // stuckAfter is how long a lane with a full queue may hold up the others.
 const stuckAfter = 250 * time.Millisecond
 
+// A request costs the node, the broker and the aggregator more than a hundred records do. So
+// after the router has dealt all that there is, further records gather for a while, unless
+// they are hurried. A record that follows a lull does not wait.
+const (
+	shortGather, longGather = 5 * time.Millisecond, 25 * time.Millisecond
+	// The long one follows a round of this many records, which takes thousands a second.
+	busyRound = 24
+)
+
 // router deals the spool's records out to the lanes.
 //
 // Each lane has its own place in the spool. Normally all are at the same one, and
@@ -64,18 +73,39 @@ func startRouter(ctx context.Context, o *Outbox, partitions int) (stop func()) {
 func (r *router) run(ctx context.Context) {
 	o := r.outbox
 	var buf []byte
+	var gatherUntil time.Time
+	var dealt int64
 	for ctx.Err() == nil {
 		var recheck <-chan time.Time
 		end := r.acknowledge().End
-		if from, ok := r.choose(end); ok {
+		from, ok := r.choose(end)
+		gathering := time.Now().Before(gatherUntil) && from.Records >= o.hurried.Load() && end.Offset-from.Offset < 4*blockBytes
+		switch {
+		case ok && gathering:
+			recheck = time.After(time.Until(gatherUntil))
+		case ok:
 			entries, next, err := o.spool.Read(from, &buf)
-			if err == nil {
-				r.deal(entries, from, next)
-				continue
+			if err != nil {
+				o.loud.Error().Err(err).Msg("cannot read the spool; trying again")
+				r.wakeLanes()
+				recheck = time.After(time.Second)
+				break
 			}
-			o.loud.Error().Err(err).Msg("cannot read the spool; trying again")
-			recheck = time.After(time.Second)
-		} else if from != end {
+			r.deal(entries, from, next)
+			gatherUntil = time.Time{}
+			if next == end {
+				gather := shortGather
+				if end.Records-dealt >= busyRound {
+					gather = longGather
+				}
+				gatherUntil, dealt = time.Now().Add(gather), end.Records
+			}
+			if next == end || len(entries) >= blockBytes/2 {
+				r.wakeLanes()
+			}
+			continue
+		case from != end:
+			r.wakeLanes()
 			recheck = time.After(stuckAfter)
 		}
 		select {
@@ -159,6 +189,11 @@ func (r *router) deal(entries []byte, from, next spool.Mark) {
 		}
 		entries = entries[size:]
 	}
+}
+
+func (r *router) wakeLanes() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	for i := range r.lanes {
 		if l := &r.lanes[i]; len(l.queue) > 0 {
 			chans.Nudge(l.wake)

@@ -24,6 +24,7 @@ const (
 func (o *Outbox) Flush(ctx context.Context) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.hurry()
 	for target := o.appended; o.state.Acked.Records < target; {
 		if err := o.wait(ctx, nil); err != nil {
 			return err
@@ -40,6 +41,7 @@ func (o *Outbox) Sync(ctx context.Context) error {
 	defer patience.Stop()
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.hurry()
 	for target, start := o.appended, time.Now(); o.durable() < target; {
 		if o.syncWanted < target && (o.failing > 0 || time.Since(start) >= syncPatience-time.Millisecond) {
 			o.syncWanted = target
@@ -64,6 +66,7 @@ func (o *Outbox) Close(ctx context.Context) error {
 		return ErrClosed
 	}
 	o.closing = true
+	o.hurry()
 	cause := o.drain(ctx)
 	o.mu.Unlock()
 

@@ -1,8 +1,10 @@
 package proxy
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
+	"io"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,15 +20,28 @@ type member struct {
 	value jx.Raw
 }
 
-// readObject returns nothing for any other kind of value. The JSON must be valid.
-func readObject(value jx.Raw) (o object) {
-	_ = jx.DecodeBytes(value).Obj(func(d *jx.Decoder, name string) error {
+// readObject returns nothing for any other kind of value.
+func readObject(value jx.Raw) object {
+	o, _ := parseObject(value)
+	return o
+}
+
+// parseObject reports whether data is one valid JSON object, and reads it if so.
+func parseObject(data []byte) (o object, valid bool) {
+	d := jx.DecodeBytes(data)
+	if d.Next() != jx.Object {
+		return nil, false
+	}
+	err := d.Obj(func(d *jx.Decoder, name string) error {
 		d.Next() // skips the space before the value
 		value, err := d.Raw()
 		o = append(o, member{name, value})
 		return err
 	})
-	return o
+	if err != nil || !bytes.HasSuffix(bytes.TrimRight(data, " \t\r\n"), []byte("}")) || d.Next() != jx.Invalid || d.Skip() != io.EOF { //nolint:errorlint // only a bare EOF is a clean end
+		return nil, false
+	}
+	return o, true
 }
 
 // get returns the value of the first of names that is there and not null.
@@ -77,6 +92,9 @@ func (o object) checkOnce(names []string) error {
 
 // readArray returns nothing for any other kind of value. The JSON must be valid.
 func readArray(value jx.Raw) (items []jx.Raw) {
+	if value.Type() != jx.Array {
+		return nil
+	}
 	_ = jx.DecodeBytes(value).Arr(func(d *jx.Decoder) error {
 		item, err := d.Raw()
 		items = append(items, item)
@@ -87,7 +105,9 @@ func readArray(value jx.Raw) (items []jx.Raw) {
 
 // text returns a string's value, or "" for anything else.
 func text(value jx.Raw) (s string) {
-	_ = json.Unmarshal(value, &s)
+	if value != nil {
+		_ = json.Unmarshal(value, &s)
+	}
 	return s
 }
 
@@ -97,6 +117,9 @@ func isSet(value jx.Raw) bool {
 }
 
 func count(value jx.Raw) int64 {
+	if value == nil {
+		return 0
+	}
 	n, _ := strconv.ParseFloat(strings.Trim(string(value), `"`), 64)
 	if n > 0 {
 		return int64(min(n, maxCount))

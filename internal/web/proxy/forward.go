@@ -3,11 +3,11 @@ package proxy
 import (
 	"bytes"
 	"io"
-	stdlog "log"
 	"net/http"
 	"net/http/httptrace"
 	"net/http/httputil"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/tallygate/tallygate/enforcer"
@@ -40,10 +40,24 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request) {
 	trace := &httptrace.ClientTrace{WroteRequest: func(info httptrace.WroteRequestInfo) { x.sent.Store(info.Err == nil) }}
 	relay := httputil.ReverseProxy{
 		Rewrite: x.rewrite, ModifyResponse: x.receive, ErrorHandler: x.fail,
-		Transport: p.transport, FlushInterval: -1, ErrorLog: stdlog.New(p.cfg.Log, "", 0),
+		Transport: p.transport, BufferPool: &p.buffers, ErrorLog: p.relayLog,
 	}
 	relay.ServeHTTP(w, r.WithContext(httptrace.WithClientTrace(r.Context(), trace)))
 }
+
+// buffers is an httputil.BufferPool.
+type buffers struct{ pool sync.Pool }
+
+const bufferBytes = 32 << 10
+
+func (b *buffers) Get() []byte {
+	if spare, ok := b.pool.Get().(*[bufferBytes]byte); ok {
+		return spare[:]
+	}
+	return make([]byte, bufferBytes)
+}
+
+func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferBytes]byte)(buffer)) }
 
 func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 	cfg, out := &x.proxy.cfg, r.Out
@@ -96,8 +110,8 @@ func (x *exchange) receive(resp *http.Response) error {
 		io.Closer
 	}{metered, plain}
 	// With no length, the client sees the reply end only after it has been settled,
-	// so its next call meets the true cost and not the hold.
-	resp.ContentLength = -1
+	// so its next call meets the true cost and not the hold. The field stays as it is:
+	// by it the relay tells a stream, whose every piece it flushes, from a finished reply.
 	resp.Header.Del("Content-Length")
 	resp.Header.Del("Content-Encoding")
 	resp.Header.Set("X-Accel-Buffering", "no") // for an nginx in front

@@ -4,6 +4,7 @@ package proxy
 import (
 	"context"
 	"errors"
+	stdlog "log"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -60,6 +61,8 @@ type Proxy struct {
 	rates     rates
 	checked   http.Handler
 	transport *http.Transport
+	buffers   buffers
+	relayLog  *stdlog.Logger
 	calls     *prometheus.CounterVec
 	inFlight  prometheus.Gauge
 	// serving is read-locked by each call. A WaitGroup may not be added to while it is waited on.
@@ -70,7 +73,7 @@ type Proxy struct {
 func New(cfg Config) *Proxy {
 	metrics := promauto.With(cfg.Metrics)
 	p := &Proxy{
-		cfg: cfg, rates: rates{cfg.Enforcer}, transport: http.DefaultTransport.(*http.Transport).Clone(),
+		cfg: cfg, rates: rates{cfg.Enforcer}, relayLog: stdlog.New(cfg.Log, "", 0), transport: http.DefaultTransport.(*http.Transport).Clone(),
 		calls:    metrics.NewCounterVec(prometheus.CounterOpts{Name: "tallygate_proxy_calls_total", Help: "Calls, by how they ended."}, []string{"outcome"}),
 		inFlight: metrics.NewGauge(prometheus.GaugeOpts{Name: "tallygate_proxy_calls_in_flight", Help: "Calls that are with the upstream."}),
 	}

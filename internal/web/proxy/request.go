@@ -3,10 +3,8 @@ package proxy
 import (
 	"bytes"
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"mime"
 	"net/http"
 	"slices"
@@ -72,9 +70,12 @@ func readRequest(w http.ResponseWriter, r *http.Request, route route, o *Options
 		return q, err
 	}
 	defer plain.Close()
-	if q.body, err = io.ReadAll(http.MaxBytesReader(w, plain, o.MaxBody)); err != nil {
+	// A client's word on the length is good for only so much memory.
+	body := bytes.NewBuffer(make([]byte, 0, min(max(r.ContentLength, 0), 1<<20)+bytes.MinRead))
+	if _, err := body.ReadFrom(http.MaxBytesReader(w, plain, o.MaxBody)); err != nil {
 		return q, fmt.Errorf("reading a body of at most %d bytes: %w", o.MaxBody, err)
 	}
+	q.body = body.Bytes()
 	if r.Method != http.MethodPost && q.kind == free {
 		return q, nil
 	}
@@ -90,10 +91,11 @@ var decisive = []string{"model", "stream", "stream_options", "background", "user
 
 func (q *request) readBody(contentType string) error {
 	mediaType, params, _ := mime.ParseMediaType(contentType) // a bad type is as good as none
+	fields, isObject := parseObject(q.body)
 	switch {
 	case len(q.body) == 0:
-	case bytes.HasPrefix(bytes.TrimSpace(q.body), []byte("{")) && json.Valid(q.body):
-		q.fields = readObject(q.body)
+	case isObject:
+		q.fields = fields
 		return q.fields.checkOnce(decisive)
 	case q.strict:
 		return errors.New("the body is not a JSON object")
