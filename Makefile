@@ -40,12 +40,14 @@ integration:
 soak:
 	$(SUITE) -timeout 0 -run 'TestCluster|TestUpIsKilled' . -seed $(SEED) -faults $(FAULTS)
 
-# Tallygate beside its alternatives, in about ten minutes. BENCH takes flags, such as -rows check,ingest.
+# Tallygate beside its alternatives, in under twenty minutes. BENCH takes flags, such as -rows check,ingest.
+RATELIMIT = v1.4.1-0.20260122083618-3fb702589d36
 APT = $(if $(filter 0,$(shell id -u)),,sudo) apt-get
 
 bench:
 	which redis-server java mvn >/dev/null || { $(APT) update && $(APT) install -y redis-server default-jre-headless maven; }
 	go build -C bench -o ../bin/bench/ ./... tool
+	GOBIN=$(CURDIR)/bin/bench go install github.com/envoyproxy/ratelimit/src/service_cmd@$(RATELIMIT)
 	bin/bench/tallygate engine install
 	bin/bench/bench $(BENCH)
 

@@ -2,9 +2,8 @@ package main
 
 import (
 	"fmt"
-	"maps"
 	"net/http"
-	"slices"
+	"syscall"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/wire"
@@ -12,44 +11,54 @@ import (
 	"github.com/tallygate/tallygate/schema"
 )
 
+// steadyRound is how many events a running aggregator is given at a time.
+const steadyRound = 600_000
+
 func measureAccounts(r *rig) {
-	r.scope(func() { ingestAccounts(r, r.size(100_000)) })
-	r.scope(func() { measureNodeStart(ingestAccounts(r, r.size(1_000_000)), r.size(1_000_000)) })
+	var few, many ingestion
+	r.scope(func() { ingestAccounts(r, &few, r.size(10_000)) })
+	r.scope(func() { measureNodeStart(ingestAccounts(r, &many, r.size(1_000_000)), r.size(1_000_000)) })
+	ratio("ingest_1m_vs_10k", many.rate, few.rate)
 }
 
-// ingestAccounts gives one aggregator an event for each account, and then rounds of
-// skewed traffic, to see whether its memory grows with events.
-func ingestAccounts(r *rig, accounts int) *pipeline {
-	p, load := r.newPipeline(r.newLog(budgetOnly)), skewed(accounts, wire.NewID)
-	var first, later ingestion
+// ingestAccounts gives one aggregator an event for each account, and then rounds of skewed
+// traffic. Another then takes over, with nothing in memory.
+func ingestAccounts(r *rig, steady *ingestion, accounts int) *pipeline {
+	p, load := r.newPipeline(r.newLog(metered)), skewed(accounts, wire.NewID)
+	var first, restarted ingestion
 	load.beginWithAll(accounts)
 	load.write(p.Topic, accounts+accounts/50) // the rest makes up for the duplicates
 	a := p.catchUp(&first, int(load.sent.events))
-	peaks := map[int64]float64{}
-	for round := 0; ; round++ {
-		if peaks[load.sent.events] = a.megabytes("VmHWM"); round == r.rounds(3) {
-			break
-		}
-		a.resume(p, &later, load, r.size(400_000))
+	for range r.rounds(3) {
+		a.resume(p, steady, load, r.size(steadyRound))
 	}
+	peak := a.megabytes("VmHWM")
+	a.stop()
+	load.write(p.Topic, r.size(steadyRound))
+	peakAgain := p.catchUp(&restarted, r.size(steadyRound)).megabytes("VmHWM")
+
 	p.verifyView("usage_month", load.unique)
 	stored := r.count("SELECT count() FROM %s.accounts", p.name)
 	expect(stored == int64(accounts), "the books have %d of %d accounts", stored, accounts)
 	first.show(fmt.Sprintf("ingest, %d accounts: each one's first event", accounts))
-	later.show("then skewed traffic")
-	for _, events := range slices.Sorted(maps.Keys(peaks)) {
-		show(fmt.Sprintf("  its peak memory after %d events", events), "MB", peaks[events])
-	}
+	steady.show("then skewed traffic")
+	show("  its peak memory", "MB", peak)
+	restarted.show("the same after a restart")
+	show("  its peak memory", "MB", peakAgain)
 	return p
 }
 
-// resume times a running aggregator, from the first of some more events until it has stored
-// them. Unlike catchUp, this shares the cores with the making and sending of the events.
+// resume times a running aggregator until it has stored some more events. It is
+// paused while they are written, for less than its session, so that it has the cores to itself.
 func (a role) resume(p *pipeline, in *ingestion, load *traffic, events int) {
+	p.rest()
+	read := int(a.metrics()["records_total"])
+	must(a.Signal(syscall.SIGSTOP))
+	load.write(p.Topic, events)
 	in.time(p.rig, events, func() time.Duration {
 		before := a.cpu()
-		load.write(p.Topic, events)
-		a.awaitStored(int(load.sent.events))
+		must(a.Signal(syscall.SIGCONT))
+		a.awaitStored(read + events)
 		return a.cpu() - before
 	})
 }
@@ -63,7 +72,7 @@ func measureNodeStart(p *pipeline, accounts int) {
 		p.scope(func() {
 			node := p.node()
 			seconds.add(node.startup.Seconds())
-			memory.add(node.megabytes("VmRSS"))
+			memory.add(node.megabytes("VmHWM"))
 			for _, id := range []string{"account-0", fmt.Sprint("account-", accounts-1)} {
 				account := get(client.Call[schema.Account](ctx, &client.Client{URL: node.url, Token: p.secret}, http.MethodGet, client.AccountPath(id), nil))
 				want := p.count("SELECT sum(cost) * 1000000 FROM %s.usage_month WHERE account = '%s'", p.name, id)
@@ -72,5 +81,5 @@ func measureNodeStart(p *pipeline, accounts int) {
 		})
 	}
 	show(fmt.Sprintf("a node's time to ready, %d accounts", accounts), "s", seconds...)
-	show("  its memory then", "MB", memory...)
+	show("  its peak memory", "MB", memory...)
 }

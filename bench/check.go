@@ -107,11 +107,17 @@ func (l *limiter) verify(callers []caller) {
 	expect(!l.check(&callers[0], most+1), "%s allowed a check that is over its limits", l.name)
 }
 
-func measureCheck(r *rig) {
+// newCallers returns 100,000 keys, ten to an account.
+func (r *rig) newCallers() []caller {
 	callers := make([]caller, r.size(100_000))
 	for i := range callers {
 		callers[i] = caller{fmt.Sprintf("account-%06d", i/10), fmt.Sprintf("key-%08d", i)}
 	}
+	return callers
+}
+
+func measureCheck(r *rig) {
+	callers := r.newCallers()
 	p := r.running(threeLimits)
 	e := p.enforcers(1)[0]
 	ours := &limiter{
@@ -128,49 +134,30 @@ func measureCheck(r *rig) {
 	all, hot := draw(callers), draw(callers[:10])
 	r.scope(func() { compareChecks(r, callers, all, ours) })
 
-	var events atomic.Int64
-	withEmit := &limiter{name: "Tallygate", drain: ours.drain, check: func(c *caller, _ int64) bool {
-		verdict, err := e.Check(ctx, schema.Check{Account: c.account, Key: c.key})
-		must(err)
-		events.Add(1)
-		must(e.Emit(schema.Event{Account: c.account, Key: c.key, Model: "small", Admission: verdict.Admission, Usage: schema.Usage{InputTokens: 1}}))
-		return verdict.Allowed
-	}}
-	for _, path := range []struct {
-		name    string
-		limiter *limiter
-		length  time.Duration
-	}{{"Check", ours, 500 * time.Millisecond}, {"Check and Emit", withEmit, 300 * time.Millisecond}} {
-		for _, load := range []struct {
-			name       string
-			order      arrivals
-			goroutines int
-		}{
-			{"all keys, 1 goroutine", all, 1}, {"all keys, 2 goroutines", all, 2},
-			{"one hot account, 1 goroutine", hot, 1}, {"one hot account, 2 goroutines", hot, 2},
-		} {
-			if path.limiter == ours && len(load.order) == len(all) && load.goroutines == 1 {
-				continue // the comparison has it
-			}
-			// One unbroken stretch, after a lead-in as long as a round.
-			var nanos, allocations sample
-			length := r.span(path.length)
-			if path.limiter == ours && len(load.order) == len(all) {
-				length *= 5
-			}
-			path.limiter.run(load.order, load.goroutines, length)
-			for range r.rounds(3) {
-				calls, before := path.limiter.calls.Load(), mallocs()
-				nanos.add(path.limiter.run(load.order, load.goroutines, length))
-				allocations.add(float64(mallocs()-before) / float64(path.limiter.calls.Load()-calls))
-			}
-			path.limiter.settle()
-			show(path.name+", "+load.name, "ns", nanos...)
-			show("  allocations in the whole process, upkeep included", "a call", allocations...)
+	for _, load := range []struct {
+		name       string
+		order      arrivals
+		goroutines int
+		length     time.Duration
+	}{
+		{"all keys, 2 goroutines", all, 2, 2500 * time.Millisecond},
+		{"one hot account, 1 goroutine", hot, 1, 500 * time.Millisecond},
+		{"one hot account, 2 goroutines", hot, 2, 500 * time.Millisecond},
+	} {
+		// One unbroken stretch, after a lead-in as long as a round.
+		var nanos, allocations sample
+		length := r.span(load.length)
+		ours.run(load.order, load.goroutines, length)
+		for range r.rounds(3) {
+			calls, before := ours.calls.Load(), mallocs()
+			nanos.add(ours.run(load.order, load.goroutines, length))
+			allocations.add(float64(mallocs()-before) / float64(ours.calls.Load()-calls))
 		}
+		ours.settle()
+		show("Check, "+load.name, "ns", nanos...)
+		show("  allocations in the whole process, upkeep included", "a call", allocations...)
 	}
-	p.expectTotal("requests", ours.calls.Load()+withEmit.calls.Load())
-	p.expectTotal("input_tokens", events.Load())
+	p.expectTotal("requests", ours.calls.Load())
 }
 
 func compareChecks(r *rig, callers []caller, order arrivals, ours *limiter) {

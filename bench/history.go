@@ -5,6 +5,8 @@ import (
 	"os"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -26,8 +28,8 @@ type history struct {
 
 // newHistory generates events and their rollups inside ClickHouse, as if they had
 // come at 10,000 a second until a minute ago, from accounts with about the skew of traffic's.
-func (r *rig) newHistory(events int, newID func() string, idSQL string) *history {
-	h := &history{pipeline: r.newPipeline(r.newLog(budgetOnly)), load: skewed(skewedAccounts, newID)}
+func (r *rig) newHistory(policyText string, events int, newID func() string, idSQL string) *history {
+	h := &history{pipeline: r.newPipeline(r.newLog(policyText)), load: skewed(skewedAccounts, newID)}
 	first := time.Now().Add(-time.Minute).UnixMilli() - int64(events/10)
 	r.exec(`INSERT INTO %s.tg_entries (id, account, kind, arrived, time, key, model, endpoint, plan, requests, input_tokens, output_tokens, cost)
 		WITH %d + intDiv(number, 10) AS ms, toString(toUInt32(10 * pow(1001, rand(1) / 4294967296) - 10)) AS who,
@@ -81,7 +83,7 @@ func (h *history) verify() {
 }
 
 func measureHistory(r *rig) {
-	short, long := r.newHistory(r.size(5_000_000), wire.NewID, orderedID), r.newHistory(r.size(50_000_000), wire.NewID, orderedID)
+	short, long := r.newHistory(budgetOnly, r.size(5_000_000), wire.NewID, orderedID), r.newHistory(budgetOnly, r.size(50_000_000), wire.NewID, orderedID)
 	for range r.rounds(3) {
 		short.round(r.size(1_000_000))
 		long.round(r.size(1_000_000))
@@ -91,4 +93,27 @@ func measureHistory(r *rig) {
 		h.show(fmt.Sprintf("ingest, %d stored before", h.before.events))
 	}
 	ratio("ingest_at_10x_history", long.rate, short.rate)
+}
+
+// measureRandomIDs has ids that do not tell by themselves that they are new.
+func measureRandomIDs(r *rig) {
+	stored := r.size(50_000_000)
+	steady := func(label string, newID func() string, idSQL string) (rate sample) {
+		r.scope(func() {
+			h := r.newHistory(metered, stored, newID, idSQL)
+			var start ingestion
+			h.load.write(h.Topic, r.size(steadyRound))
+			a := h.catchUp(&start, r.size(steadyRound))
+			for range r.rounds(3) {
+				a.resume(h.pipeline, &h.ingestion, h.load, r.size(steadyRound))
+			}
+			h.verify()
+			h.show(fmt.Sprintf("ingest with %s, %d stored before", label, stored))
+			show("  its peak memory", "MB", a.megabytes("VmHWM"))
+			show("  the round in which it started", "events/s", start.rate...)
+			rate = h.rate
+		})
+		return rate
+	}
+	ratio("ingest_random_vs_ordered", steady("random ids", uuid.NewString, randomID), steady("UUIDv7", wire.NewID, orderedID))
 }

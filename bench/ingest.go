@@ -7,8 +7,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/google/uuid"
-
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/transport/topic"
 )
@@ -116,39 +114,9 @@ func measureIngest(r *rig) {
 	show("stored in Kafka", "bytes an event", float64(r.logBytes(log))/float64(events))
 }
 
-// measureLimitedIngest has the fold count three limits on each key as well, which no baseline does.
-func measureLimitedIngest(r *rig) {
-	events, log, load := r.size(1_000_000), r.newLog(threeLimits), skewed(skewedAccounts, wire.NewID)
-	load.write(log, events)
-	var in ingestion
-	for range r.rounds(3) {
-		r.scope(func() {
-			p := r.newPipeline(log)
-			p.catchUp(&in, events)
-			p.verifyView("usage_month", load.unique)
-		})
-	}
-	in.show("ingest with three limits on each key")
-}
-
 func (r *rig) logBytes(log *topic.Topic) (total int64) {
 	for _, segment := range get(filepath.Glob(filepath.Join(r.dir, "kafka", "log", log.Name()+"-*", "*.log"))) {
 		total += get(os.Stat(segment)).Size()
 	}
 	return total
-}
-
-// measureRandomIDs has ids that only a lookup can tell are new.
-func measureRandomIDs(r *rig) {
-	events := r.size(300_000)
-	for _, stored := range []int{0, r.size(5_000_000)} {
-		r.scope(func() {
-			h := r.newHistory(stored, uuid.NewString, randomID)
-			for range r.rounds(3) {
-				h.round(events)
-			}
-			h.verify()
-			h.show(fmt.Sprintf("ingest with random ids, %d stored before", stored))
-		})
-	}
 }

@@ -31,14 +31,15 @@ var rows = []row{
 	{name: "up", run: measureUp, light: true},
 	{name: "strict", run: measureStrict, light: true},
 	{name: "check", run: measureCheck},
+	{name: "call", run: measureCall},
 	{name: "http", run: measureHTTP},
-	{name: "propagation", run: func(r *rig) { measurePropagation(r, budgetOnly) }},
-	{name: "propagation-limits", run: func(r *rig) { measurePropagation(r, threeLimits) }, extra: true},
+	{name: "proxy", run: measureProxy},
+	{name: "propagation", run: measurePropagation},
 	{name: "ingest", run: measureIngest},
-	{name: "ingest-limits", run: measureLimitedIngest, extra: true},
 	{name: "history", run: measureHistory},
-	{name: "random-ids", run: measureRandomIDs},
 	{name: "accounts", run: measureAccounts},
+	{name: "reports", run: measureReports},
+	{name: "random-ids", run: measureRandomIDs, extra: true},
 }
 
 func main() {

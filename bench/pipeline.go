@@ -49,6 +49,11 @@ const threeLimits = budgetOnly + `
       - {name: burst, scope: key, kind: bucket, window: 1m, max: 1000000000}
       - {name: day, scope: key, kind: calendar, window: day, max: 1000000000}`
 
+// metered is a platform's usual policy. At 10,000 events a second, the busiest key uses about a seventh of each limit.
+const metered = budgetOnly + `
+      - {name: requests, scope: key, kind: sliding, window: 1m, max: 100000}
+      - {name: tokens, scope: key, meter: [input_tokens, output_tokens], kind: sliding, window: 1m, max: 200000000}`
+
 // newTopic creates a topic that lasts for the current scope.
 func (r *rig) newTopic(partitions int) *topic.Topic {
 	t := topic.Open(topic.Config{Brokers: []string{r.kafka}, Name: r.unique("topic")})

@@ -136,10 +136,24 @@ func floor(r *rig) *race {
 	return least
 }
 
-func measurePropagation(r *rig, policyText string) {
+func measurePropagation(r *rig) {
+	var budget, limits sample
+	r.scope(func() {
+		ours, least := propagate(r, "a budget", budgetOnly)
+		ratio("propagation_vs_floor", least.p99, ours.p99)
+		budget = ours.p50
+	})
+	r.scope(func() {
+		ours, _ := propagate(r, "sliding limits too", metered)
+		limits = ours.p50
+	})
+	ratio("propagation_limits_vs_budget", budget, limits)
+}
+
+func propagate(r *rig, label, policyText string) (ours, least *race) {
 	p := r.running(policyText)
 	nodes := p.enforcers(3)
-	ours, least := denials(r, nodes), floor(r)
+	ours, least = denials(r, nodes), floor(r)
 
 	// An account that reaches its budget has been spending, so the aggregator has it in memory.
 	length, rounds := r.span(6*time.Second), r.rounds(5)
@@ -172,34 +186,35 @@ func measurePropagation(r *rig, policyText string) {
 	// Kafka's JIT and the first touch of each account are not what is measured.
 	round()
 	ours.p50, ours.p99, least.p50, least.p99 = nil, nil, nil, nil
-	for range rounds {
-		round()
-	}
-	p50, p99, floor50, floor99 := ours.p50, ours.p99, least.p50, least.p99
-	pushed := make(chan float64)
-	go func() { pushed <- p.feedRate(length) }()
-	round() // on accounts that have had no event
-	feedRate := <-pushed
+	feedRate := p.feedRate(func() {
+		for range rounds {
+			round()
+		}
+		round() // on accounts that have had no event
+	})
 	stop.Store(true)
 	loading.Wait()
 	p.drain(nodes...)
 	p.expectTotal("input_tokens", load.unique.inputTokens+int64(probes/2)*overspend.Usage.InputTokens)
 
-	show("Emit to denial on three nodes, at 10,000 events/s: p50", "ms", p50...)
-	show("  p99", "ms", p99...)
-	show("Kafka write and fetch, then KV put and watch, meanwhile: p50", "ms", floor50...)
-	show("  p99", "ms", floor99...)
-	ratio("propagation_vs_floor", floor99, p99)
-	show("the same for accounts that the aggregator must look up: p50", "ms", ours.p50[rounds])
-	show("  p99", "ms", ours.p99[rounds])
-	show("NATS traffic to each node, under that load", "MB/s", feedRate/1e6)
+	cold50, cold99 := ours.p50[rounds], ours.p99[rounds]
+	ours.p50, ours.p99, least.p50, least.p99 = ours.p50[:rounds], ours.p99[:rounds], least.p50[:rounds], least.p99[:rounds]
+	show("Emit to denial on three nodes, with "+label+": p50", "ms", ours.p50...)
+	show("  p99", "ms", ours.p99...)
+	show("Kafka write and fetch, then KV put and watch, meanwhile: p50", "ms", least.p50...)
+	show("  p99", "ms", least.p99...)
+	show("Emit to denial, for accounts that must be looked up: p50", "ms", cold50)
+	show("  p99", "ms", cold99)
+	show("NATS traffic to each node, at 10,000 events/s", "MB/s", feedRate/1e6)
+	return ours, least
 }
 
-// feedRate returns the bytes a second that the aggregator pushes.
-func (p *pipeline) feedRate(length time.Duration) float64 {
+// feedRate returns the bytes a second that the aggregator pushes during some work, snapshots included.
+func (p *pipeline) feedRate(work func()) float64 {
 	conn := get(nats.Connect(p.nats))
 	defer conn.Close()
 	get(conn.Subscribe(strings.ToLower(p.stream())+".>", func(*nats.Msg) {}))
-	time.Sleep(length)
-	return float64(conn.Stats().InBytes) / length.Seconds()
+	began := time.Now()
+	work()
+	return float64(conn.Stats().InBytes) / time.Since(began).Seconds()
 }
