@@ -177,6 +177,8 @@ func (f *Fold) finish(in *Input) {
 		case t == nil:
 		case in.Record.Kind == wire.KindWake:
 			f.changed(t, urgent) // stored again, with its next due time
+		case in.Record.Kind == wire.KindDenial && t.briefed:
+			f.push.add(t, routine) // its maximum may have fallen since
 		case in.Record.Stamp.Node != 0 && in.Record.Kind != wire.KindDenial:
 			// Even if nothing changed: the node has counted this record, and only a push
 			// tells it to stop.

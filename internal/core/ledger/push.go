@@ -102,8 +102,9 @@ func (f *Fold) TakePush(most int, brief bool) *push.Batch {
 	var states pack.Arena
 	include := func(t *tracked) {
 		state := t.state
+		t.briefed = false
 		if brief && state.Long() {
-			state = f.brief(t)
+			state, t.briefed = f.brief(t)
 		}
 		b.States = append(b.States, push.State{Subject: t.id, Data: states.Keep(state.AppendForNodes)})
 	}
@@ -114,10 +115,10 @@ func (f *Fold) TakePush(most int, brief bool) *push.Batch {
 	return b
 }
 
-func (f *Fold) brief(t *tracked) subject.State {
+func (f *Fold) brief(t *tracked) (state subject.State, shortened bool) {
 	account := f.subjects[wire.Subject{Account: t.id.Account}]
 	if account == nil || t.id.Scope.Shared() {
-		return t.state // its terms are not at hand
+		return t.state, false // its terms are not at hand
 	}
 	caller := subject.NewCaller(f.policy, account.state.Standing, nil)
 	if t.id.Scope == wire.ScopeKey {

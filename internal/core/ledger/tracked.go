@@ -24,6 +24,8 @@ type tracked struct {
 	queued   priority
 	// drift sums the shares of its limits that nodes have not been told of.
 	drift float32
+	// briefed is set if its last push lacked detail.
+	briefed bool
 	// rewound is set from when its state was brought back from the future until that is recorded as a change.
 	rewound bool
 	// unreadable is set if its stored state could not be decoded. It is then neither stored nor pushed.

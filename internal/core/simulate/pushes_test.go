@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/core/simulate"
 	"github.com/tallygate/tallygate/internal/core/subject"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/testkit"
@@ -94,5 +95,33 @@ func TestBriefWindowsAreNeverEarlyAndLittleLate(t *testing.T) {
 	_, wholeSize = pushed(false)
 	if _, briefSize = pushed(true); briefSize != wholeSize {
 		t.Errorf("a window that is over half full was cut from %d bytes to %d", wholeSize, briefSize)
+	}
+}
+
+func TestALoweredLimitIsNotJudgedByABriefWindow(t *testing.T) {
+	for _, window := range []time.Duration{time.Minute, 24 * time.Hour} {
+		limit := "name: calls, scope: key, kind: sliding, window: " + window.String() + ", max: "
+		f := newFleet(t, 1, limit+"100000")
+		m := f.nodes[0]
+		for range 200 {
+			f.wait(window / 250)
+			f.use(schema.Event{Key: "k"})
+		}
+		f.apply(m, f.fold.TakePush(math.MaxInt, true))
+		lowered, err := simulate.PolicyRecord(parse(t, limit+"150"), 2)
+		testkit.Must(t, err)
+		f.append(lowered)
+		var v schema.Verdict
+		for range 2 { // the first refusal brings the whole window
+			f.apply(m, f.fold.TakePush(math.MaxInt, true))
+			_, err = m.Check(&schema.Check{Account: "acme", Key: "k"}, f.clock(m), false, &v)
+			testkit.Must(t, err)
+			m.Flush(f.clock(m))
+			f.deliver(m, 1)
+		}
+		// The 51st call is a window old after 101 more steps.
+		if want := window / 250 * 101; v.Allowed || v.RetryAfter < want || v.RetryAfter > want+window/1000 {
+			t.Errorf("under a window of %v, the wait is %v, want %v", window, v.RetryAfter, want)
+		}
 	}
 }

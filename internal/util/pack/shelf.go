@@ -23,6 +23,8 @@ const (
 	slotsInBlock          = 256
 	// overhead is about what a value takes beyond its own bytes.
 	overhead = 48
+	// idleSlack is free memory that is never worth moving the values for.
+	idleSlack = 1 << 20
 )
 
 type place struct{ slot, length uint32 }
@@ -58,7 +60,7 @@ func (s *Shelf) at(name Name, p place) []byte {
 	return s.sizes[size].blocks[p.slot/slotsInBlock][int(p.slot%slotsInBlock)*size*slotStep:][:p.length]
 }
 
-// Get returns a value, and whether there is one. It is good until the next Put.
+// Get returns a value, and whether there is one. It is good until the next Put or Trim.
 func (s *Shelf) Get(name Name) ([]byte, bool) {
 	p, found := s.places[name]
 	if !found {
@@ -113,10 +115,33 @@ func (s *slots) take(size int) uint32 {
 func (s *Shelf) Trim(most int, dropped func(value []byte)) {
 	for name, p := range s.places {
 		if s.bytes <= most {
-			return
+			break
 		}
 		dropped(s.at(name, p))
 		s.release(name, p)
 		delete(s.places, name)
+	}
+	if s.idle() > s.bytes/2+idleSlack {
+		s.compact()
+	}
+}
+
+// idle is the memory in free slots. Values that grow leave those behind, where only smaller ones fit.
+func (s *Shelf) idle() (bytes int) {
+	for size := range s.sizes {
+		bytes += len(s.sizes[size].free) * size * slotStep
+	}
+	return bytes
+}
+
+func (s *Shelf) compact() {
+	former := *s
+	clear(s.sizes[:])
+	for name, p := range s.places {
+		if p.length <= largestSlot {
+			moved := place{s.sizes[steps(p.length)].take(steps(p.length) * slotStep), p.length}
+			copy(s.at(name, moved), former.at(name, p))
+			s.places[name] = moved
+		}
 	}
 }

@@ -30,3 +30,28 @@ func TestShelfGivesBackTheLastValueOrNone(t *testing.T) {
 		t.Errorf("it keeps %d bytes, and has dropped %d values", kept, dropped)
 	}
 }
+
+func TestValuesThatGrowLeaveLittleMemoryBehind(t *testing.T) {
+	var s Shelf
+	name := func(i int) Name { return NameOf(0, "", fmt.Sprint(i)) }
+	for size := 100; size <= 1000; size += 10 {
+		for i := range 2000 {
+			s.Put(name(i), bytes.Repeat([]byte{byte(i)}, size))
+		}
+		s.Trim(8<<20, func([]byte) { t.Fatal("a value was dropped") })
+		for i := range 2000 {
+			if got, _ := s.Get(name(i)); !bytes.Equal(got, bytes.Repeat([]byte{byte(i)}, size)) {
+				t.Fatalf("value %d of %d bytes is damaged", i, size)
+			}
+		}
+	}
+	allocated := 0
+	for _, size := range s.sizes {
+		for _, block := range size.blocks {
+			allocated += len(block)
+		}
+	}
+	if allocated > 5<<20 {
+		t.Errorf("2 MB of values take %d bytes", allocated)
+	}
+}
