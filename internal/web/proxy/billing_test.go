@@ -138,6 +138,31 @@ func readEvent(t *testing.T, resp *http.Response) io.Reader {
 	return stream
 }
 
+func TestRepliesWithALengthArePassedOnAsTheyArrive(t *testing.T) {
+	r := startProxy(t, stack.Start(t, policy), "a")
+	for _, kind := range []string{"audio/mpeg", "application/x-ndjson"} {
+		firstRead := make(chan struct{})
+		r.serve(func(w http.ResponseWriter, upstream *http.Request) {
+			w.Header().Set("Content-Type", kind)
+			w.Header().Set("Content-Length", "2")
+			fmt.Fprint(w, "1")
+			w.(http.Flusher).Flush()
+			select {
+			case <-firstRead:
+				fmt.Fprint(w, "2")
+			case <-upstream.Context().Done():
+			}
+		})
+		resp := r.chat(t, "a", `{"model":"demo"}`)
+		_, err := resp.Body.Read(make([]byte, 1))
+		testkit.Must(t, err)
+		close(firstRead)
+		if rest := read(t, resp); rest != "2" {
+			t.Errorf("%s: the rest is %q", kind, rest)
+		}
+	}
+}
+
 func TestStreams(t *testing.T) {
 	s := stack.Start(t, policy)
 	r := startProxy(t, s, "guessed reported zero dropped packed")

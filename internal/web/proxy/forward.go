@@ -90,6 +90,10 @@ func (x *exchange) receive(resp *http.Response) error {
 		resp.Header.Del(name)
 		x.client.Header().Set(name, value) // again, since an interim reply clears them
 	}
+	// The relay flushes each piece of a reply whose length it does not know. Only JSON is of no use in pieces.
+	if !strings.HasPrefix(resp.Header.Get("Content-Type"), "application/json") {
+		resp.ContentLength = -1
+	}
 	x.failed = resp.StatusCode >= http.StatusMultipleChoices
 	if x.failed || x.kind == free {
 		return nil
@@ -110,8 +114,7 @@ func (x *exchange) receive(resp *http.Response) error {
 		io.Closer
 	}{metered, plain}
 	// With no length, the client sees the reply end only after it has been settled,
-	// so its next call meets the true cost and not the hold. The field stays as it is:
-	// by it the relay tells a stream, whose every piece it flushes, from a finished reply.
+	// so its next call meets the true cost and not the hold.
 	resp.Header.Del("Content-Length")
 	resp.Header.Del("Content-Encoding")
 	resp.Header.Set("X-Accel-Buffering", "no") // for an nginx in front
