@@ -21,7 +21,9 @@ const (
 	mostProven = 64
 	// worthWaiting is how many things take longer to look up than a filter is likely to take to load.
 	worthWaiting = 2000
-	reloadPause  = time.Minute
+	// longestWait bounds that wait, during which the partition makes no decision.
+	longestWait = 2 * time.Second
+	reloadPause = time.Minute
 )
 
 // known tells an owner, with no lookup, that most of what is not stored is not. It is a Bloom
@@ -158,6 +160,7 @@ func sift[T any](ctx context.Context, k *known, things []T, since int64, hashOf 
 	if loaded != nil && len(things) >= worthWaiting {
 		select {
 		case <-loaded:
+		case <-time.After(longestWait):
 		case <-ctx.Done():
 		}
 	}
