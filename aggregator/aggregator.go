@@ -103,11 +103,17 @@ func (a *Aggregator) Run(ctx context.Context) (err error) {
 		return unlessStopped(ctx, err)
 	}
 	a.partitioner = topic.NewPartitioner(a.origin.Partitions)
-	stream := feed.Config{URL: a.cfg.NATS, Options: a.cfg.NATSOptions, Stream: a.cfg.Stream, Replicas: a.cfg.StreamReplicas, Logger: a.log}
+	stream := feed.Config{URL: a.cfg.NATS, Options: a.cfg.NATSOptions, Stream: a.cfg.Stream, Replicas: a.cfg.StreamReplicas, Logger: a.log, Clock: a.books.Topic.Clock()}
 	if a.publisher, err = feed.NewPublisher(stream, a.origin, a.metrics.feedFailures.Inc); err != nil {
 		return err
 	}
 	defer a.publisher.Close()
+	// Where the broker keeps senders' times, a wake that was dated by a wrong clock would end bans.
+	select {
+	case <-a.publisher.Tried():
+	case <-ctx.Done():
+		return nil
+	}
 	if !a.alone {
 		return a.share(ctx)
 	}

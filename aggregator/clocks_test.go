@@ -108,6 +108,20 @@ func TestRecordsFromWrongClocksLiftNothingAndAreBilledOnce(t *testing.T) {
 	})
 }
 
+func TestAnAggregatorWithAWrongClockLiftsNoBan(t *testing.T) {
+	onBothTimes(t, func(t *testing.T, r *rig) {
+		first := r.start()
+		r.send(banFor("b", 30*time.Minute), command(schema.Command{Type: schema.Ban, Account: "brief", ForMS: 1500}))
+		r.settle()
+		testkit.Must(t, first.stop())
+		t.Setenv(clock.SkewVariable, "768h")
+		r.start()
+		r.expect("SELECT account FROM decisions WHERE type = 'unbanned'", "brief") // so it has written its wakes
+		r.settle()
+		r.expect("SELECT account FROM accounts WHERE status = 'banned'", "b")
+	})
+}
+
 func TestOwnSendersGoByThePipelinesTime(t *testing.T) {
 	for _, skew := range []time.Duration{400 * window.Day, -2 * window.Day} {
 		t.Run(skew.String(), func(t *testing.T) {

@@ -41,7 +41,7 @@ type Config struct {
 	// a state of that partition from before this position is of no more use. Without
 	// it, a node that was cut off for long keeps states whose end it missed.
 	Forget func(partition int, before wire.Position)
-	// Clock, if set, is told the server's time by a follower, first before any batch.
+	// Clock, if set, is told the server's time: by a follower before any batch, and by a publisher in each attempt.
 	Clock *clock.Clock
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/tallygate/tallygate/internal/core/push"
 	"github.com/tallygate/tallygate/internal/util/chans"
+	"github.com/tallygate/tallygate/internal/util/clock"
 )
 
 // Publisher is an aggregator's connection to the feed. It keeps the stream in
@@ -72,6 +73,9 @@ func NewPublisher(cfg Config, origin Origin, failed func()) (*Publisher, error) 
 	return p, nil
 }
 
+// Tried is closed after the first attempt to reach the stream.
+func (p *Publisher) Tried() <-chan struct{} { return p.tried }
+
 // Close drops the connection. Close each Owner first.
 func (p *Publisher) Close() {
 	p.stop()
@@ -113,11 +117,15 @@ func (p *Publisher) ensure(ctx context.Context, mayReplace bool) error {
 		p.unserved = time.Time{}
 		return err
 	}
+	asked := time.Now()
 	stream, err := p.open(ctx, mayReplace)
 	if err != nil {
 		return fmt.Errorf("opening the NATS stream %s: %w", p.cfg.Stream, err)
 	}
 	info := stream.CachedInfo()
+	if p.cfg.Clock != nil {
+		p.cfg.Clock.Set(clock.Feed, asked, info.TimeStamp)
+	}
 	p.start.Store(info.State.FirstSeq)
 	if l := p.link.Load(); l == nil || l.firstSeq != info.Config.FirstSeq {
 		next := &link{stream: stream, firstSeq: info.Config.FirstSeq}
