@@ -28,7 +28,7 @@ func (p *pipeline) generateMonth(events int) {
 			ARRAY JOIN [('minute', toStartOfMinute(time)), ('hour', toStartOfHour(time)), ('day', toStartOfDay(time))] AS grain
 			GROUP BY ALL`, start, first, count)
 	}
-	p.exec(insert + "SELECT 'month', toStartOfMonth(start), account, key, model, max(position), " + sums + " FROM " + p.name + ".tg_rollups WHERE grain = 'day' GROUP BY ALL")
+	p.exec(insert+"SELECT 'month', toStartOfMonth(start), account, key, model, max(position), "+sums+" FROM %s.tg_rollups WHERE grain = 'day' GROUP BY ALL", p.name)
 	p.rest() // parts stay as the background merges leave them
 }
 
