@@ -62,6 +62,8 @@ type Config struct {
 	// MaxAddresses bounds the addresses, and the origins, that are counted apart.
 	// Further ones share 1,024 counters. The default is 250,000.
 	MaxAddresses int
+	// Trouble, if set, is asked every few seconds for a fault of the service's own, which the dashboard then shows.
+	Trouble func() error
 }
 
 // Enforcer is safe for concurrent use.
@@ -207,6 +209,9 @@ func (e *Enforcer) Price(model string, usage schema.Usage) (cost schema.Money, p
 	amount, priced := e.node.Policy().Prices.Cost(model, time.Unix(0, e.clock.Now()), &usage, fixed.One)
 	return schema.Money(amount), priced
 }
+
+// Models returns, in order, the models that the policy prices by their whole names.
+func (e *Enforcer) Models() []string { return e.node.Policy().Prices.Names() }
 
 // Limits reports whether a limit of any plan, or a risk rule, counts a meter.
 func (e *Enforcer) Limits(meter string) bool { return e.node.Policy().Limits(meter) }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/tallygate/tallygate/internal/core/apikey"
+	"github.com/tallygate/tallygate/internal/core/node"
 	"github.com/tallygate/tallygate/internal/core/reply"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
@@ -18,7 +19,8 @@ type HTTPConfig struct {
 	// Identify authenticates a request and fills in its check, which arrives with
 	// the IP, the Endpoint ("POST /v1/chat") and, as its Key, the Fingerprint of any
 	// API key. Identify sets at least the Account of a caller that it knows. A caller
-	// left with no account is limited by address alone, as all are if Identify is nil.
+	// left with no account is limited by address alone and is not billed, unless
+	// RequireAccount is set. Enforcer.IdentifyByKey knows the keys that Tallygate issues.
 	//
 	// An error refuses the request with 401 and the error's text, or with 400 if it
 	// is a *schema.FieldError.
@@ -28,6 +30,8 @@ type HTTPConfig struct {
 	Identify func(r *http.Request, check *schema.Check) error
 	// TrustedProxies are the only peers whose X-Forwarded-For is believed.
 	TrustedProxies []netip.Prefix
+	// RequireAccount answers 401 to a caller that Identify has left with no account.
+	RequireAccount bool
 }
 
 // APIKey returns the secret that a request carries as a bearer token, or in
@@ -47,9 +51,17 @@ func (cfg *HTTPConfig) identify(w http.ResponseWriter, r *http.Request) (schema.
 	}
 	if cfg.Identify != nil {
 		if err := cfg.Identify(r, &check); err != nil {
-			refuse(w, http.StatusUnauthorized, err)
+			refuse(w, apikey.StatusOf(err), err)
 			return check, false
 		}
+	}
+	if check.Account == "" && cfg.RequireAccount {
+		cause := node.ErrUnknownKey
+		if secret == "" {
+			cause = apikey.ErrMissing
+		}
+		refuse(w, http.StatusUnauthorized, cause)
+		return check, false
 	}
 	if check.Account == "" {
 		check.Key = "" // or a made-up key would escape the limits on callers that have none

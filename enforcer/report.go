@@ -8,6 +8,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/chans"
+	"github.com/tallygate/tallygate/internal/util/printable"
 )
 
 const (
@@ -38,6 +39,11 @@ func (e *Enforcer) report(ctx context.Context, stopped bool) {
 	stats := e.Stats()
 	r := &wire.Report{Name: e.cfg.Name, SpoolRecords: stats.SpoolRecords, SpoolBytes: stats.SpoolBytes, Policy: stats.PolicyVersion, Reads: policy.Level, Stopped: stopped}
 	r.ClockAheadMS = stats.ClockAhead.Milliseconds()
+	if e.cfg.Trouble != nil {
+		if err := e.cfg.Trouble(); err != nil {
+			r.Trouble = printable.Line(err.Error(), 500)
+		}
+	}
 	if stats.CacheAge != math.MaxInt64 {
 		r.CacheAgeMS = new(max(stats.CacheAge.Milliseconds(), 0))
 	}

@@ -67,6 +67,9 @@ type LimitUse struct {
 	ResetsAt time.Time `json:"resets_at,omitzero"`
 	// Resources maps what holds a held quota to how much it holds.
 	Resources map[string]int64 `json:"resources,omitempty"`
+	// Key or Label, as in team=red, says what is counted, if that is less than the whole account.
+	Key   string `json:"key,omitempty"`
+	Label string `json:"label,omitempty"`
 }
 
 // MarshalJSON implements json.Marshaler.

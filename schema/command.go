@@ -12,7 +12,7 @@ const (
 	RemoveCredits    CommandType = "remove_credits"     // Amount; optional Grant
 	Refund           CommandType = "refund"             // Amount; optional Month
 	VoidEvent        CommandType = "void_event"         // Event
-	ResetLimit       CommandType = "reset_limit"        // Limit; optional Key, User
+	ResetLimit       CommandType = "reset_limit"        // Limit; optional Key, User, Label
 	CloseMonth       CommandType = "close_month"        // Month; optional Timezone
 	SetSpendLimit    CommandType = "set_spend_limit"    // Amount
 	ClearSpendLimit  CommandType = "clear_spend_limit"  // none
@@ -20,12 +20,16 @@ const (
 	InvoiceFailed    CommandType = "invoice_failed"     // Invoice
 	InvoicePaid      CommandType = "invoice_paid"       // Invoice
 	SetRisk          CommandType = "set_risk"           // Key, Level
-	OverrideLimit    CommandType = "override_limit"     // Limit, Max; optional Key, From, Until
-	ClearOverride    CommandType = "clear_override"     // Limit; optional Key
+	OverrideLimit    CommandType = "override_limit"     // Limit, Max; optional Key, Label, From, Until
+	ClearOverride    CommandType = "clear_override"     // Limit; optional Key, Label
 	Ban              CommandType = "ban"                // optional Key, Until
 	Unban            CommandType = "unban"              // optional Key
 	Acquire          CommandType = "acquire"            // Limit, Resource; optional Count
 	Release          CommandType = "release"            // Limit, Resource
+	IssueKey         CommandType = "issue_key"          // Key, Issue; optional Until
+	RotateKey        CommandType = "rotate_key"         // Key, Issue; optional Until, to which the former secret works
+	ExpireKey        CommandType = "expire_key"         // Key, Until
+	RevokeKey        CommandType = "revoke_key"         // Key
 )
 
 // Command changes an account.
@@ -68,4 +72,7 @@ type Command struct {
 	// Month is as in 2026-01. Timezone is the IANA zone of its edges, UTC by default.
 	Month    string `json:"month,omitempty"`
 	Timezone string `json:"timezone,omitempty"`
+	// Label is one value of a label that a limit counts by, as in team=red.
+	Label string    `json:"label,omitempty"`
+	Issue *KeyIssue `json:"issue,omitempty"`
 }

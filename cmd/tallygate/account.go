@@ -27,6 +27,7 @@ type accountCmd struct {
 
 	Key         string        `help:"Act on one API key, by its name in the books."`
 	User        string        `help:"Reset the limit of one end user." env:"-"`
+	Label       string        `placeholder:"NAME=VALUE" help:"Override or reset a limit for one value of its label, such as team=red." env:"-"`
 	Grant       string        `help:"Remove credit from this grant, and not from the newest." env:"-"`
 	Promotional bool          `help:"The credit does not count toward a tier." env:"-"`
 	Month       string        `help:"The month that a refund is for, such as 2026-01." env:"-"`
@@ -102,7 +103,7 @@ func (c *accountCmd) command() (schema.Command, error) {
 	command := schema.Command{
 		ID: c.ID, Type: schema.CommandType(strings.ReplaceAll(c.Command, "-", "_")),
 		Key: c.Key, From: c.From, Until: c.Until, ForMS: c.For.Milliseconds(), Note: c.Note,
-		User: c.User, Grant: c.Grant, Promotional: c.Promotional, Month: c.Month, Timezone: c.Timezone,
+		User: c.User, Label: c.Label, Grant: c.Grant, Promotional: c.Promotional, Month: c.Month, Timezone: c.Timezone,
 	}
 	if c.Max != "" {
 		most, err := schema.ParseQuantity(c.Max)

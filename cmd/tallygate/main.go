@@ -31,7 +31,7 @@ const maxLine = 1000
 type commands struct {
 	Up        role.Up        `cmd:"" group:"Servers" help:"Run everything in one process, with embedded Kafka, NATS and ClickHouse."`
 	Node      role.Node      `cmd:"" group:"Servers" help:"Run one more enforcing node."`
-	Proxy     role.Proxy     `cmd:"" group:"Servers" help:"Limit and bill the calls to an LLM API, as a reverse proxy."`
+	Proxy     role.Proxy     `cmd:"" group:"Servers" help:"Limit and bill the calls to LLM APIs, as a reverse proxy."`
 	Aggregate role.Aggregate `cmd:"" group:"Servers" help:"Run an aggregator."`
 	API       role.API       `cmd:"" group:"Servers" name:"api" help:"Run the whole HTTP API."`
 	Migrate   role.Migrate   `cmd:"" group:"Servers" help:"Create or upgrade the topic and the tables."`
@@ -41,6 +41,7 @@ type commands struct {
 	Import  importCmd  `cmd:"" group:"Usage" help:"Send a CSV or JSON Lines file of usage."`
 	Demo    demoCmd    `cmd:"" group:"Usage" help:"Send sample traffic."`
 	Account accountCmd `cmd:"" group:"Accounts" help:"Show or change an account."`
+	Key     keyCmd     `cmd:"" aliases:"keys" group:"Accounts" help:"Issue, list, rotate, expire and revoke an account's API keys."`
 	Quota   quotaCmd   `cmd:"" group:"Accounts" help:"Acquire, release and list held quotas."`
 
 	Usage     usageCmd     `cmd:"" group:"Reports" help:"Show usage and spend."`

@@ -54,6 +54,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The clock of a node is wrong. The node goes by the pipeline's time, but the times that its callers give may be off.
+      - alert: TallygateKeysFileBroken
+        expr: tallygate_node_keys_file_broken > 0
+        labels: {severity: warning}
+        annotations:
+          summary: An edit of the keys file cannot be loaded, so keys that it removed still work. The log and the dashboard have the line.
       - alert: TallygateUnpricedUsage
         expr: increase(tallygate_aggregator_unpriced_total[15m]) > 0
         labels: {severity: warning}

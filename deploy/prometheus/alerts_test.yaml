@@ -170,6 +170,19 @@ tests:
           - exp_labels: {severity: warning, instance: sick}
             exp_annotations:
               summary: The clock of a node is wrong. The node goes by the pipeline's time, but the times that its callers give may be off.
+  - name: KeysFileBroken
+    interval: 1m
+    input_series:
+      - {series: 'tallygate_node_keys_file_broken{instance="sick"}', values: 0 0 1x10}
+      - {series: 'tallygate_node_keys_file_broken{instance="well"}', values: 0x12}
+    alert_rule_test:
+      - {alertname: TallygateKeysFileBroken, eval_time: 1m, exp_alerts: []}
+      - alertname: TallygateKeysFileBroken
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: sick}
+            exp_annotations:
+              summary: An edit of the keys file cannot be loaded, so keys that it removed still work. The log and the dashboard have the line.
   - name: RequestsFailing
     interval: 1m
     input_series:

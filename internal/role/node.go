@@ -36,7 +36,7 @@ type Enforcing struct {
 }
 
 // enforce runs use with an enforcer, and then drains that.
-func (f *Enforcing) enforce(listener net.Listener, log zerolog.Logger, use func(*enforcer.Enforcer) error) error {
+func (f *Enforcing) enforce(listener net.Listener, keys *keyfile.File, log zerolog.Logger, use func(*enforcer.Enforcer) error) error {
 	kafka, err := f.Kafka.Config()
 	if err != nil {
 		return err
@@ -55,7 +55,7 @@ func (f *Enforcing) enforce(listener net.Listener, log zerolog.Logger, use func(
 			SpoolDir: filepath.Join(f.Data, "spool"), SpoolBytes: f.SpoolBytes, Logger: log,
 		},
 		NATS: nats.URL, NATSOptions: nats.Options, Stream: nats.Stream,
-		MaxAge: f.MaxAge, FailOpen: f.FailOpen, LeaseWait: f.LeaseWait, MaxAddresses: f.MaxAddresses,
+		MaxAge: f.MaxAge, FailOpen: f.FailOpen, LeaseWait: f.LeaseWait, MaxAddresses: f.MaxAddresses, Trouble: keys.Trouble,
 	})
 	if err != nil {
 		return err
@@ -71,12 +71,20 @@ func (f *Enforcing) enforce(listener net.Listener, log zerolog.Logger, use func(
 	return errors.Join(err, closing)
 }
 
+// openKeys returns nil if there is no keys file.
+func openKeys(ctx context.Context, path string, log zerolog.Logger) (*keyfile.File, error) {
+	if path == "" {
+		return nil, nil
+	}
+	return keyfile.Open(ctx, path, log)
+}
+
 // Node checks and emits over HTTP.
 type Node struct {
 	Listener
 	Enforcing
 	api.Tokens
-	Keys string `placeholder:"FILE" help:"Table of API keys and their accounts, for forward-auth."`
+	Keys string `placeholder:"FILE" help:"Table of API keys and their accounts, beside those that Tallygate issues."`
 }
 
 // Run implements the role.
@@ -120,14 +128,12 @@ type service struct {
 	ready func(context.Context)
 }
 
-func (n *Node) serveAPI(ctx context.Context, listener net.Listener, s service) (err error) {
-	var keys *keyfile.File
-	if n.Keys != "" {
-		if keys, err = keyfile.Open(ctx, n.Keys, s.log); err != nil {
-			return err
-		}
+func (n *Node) serveAPI(ctx context.Context, listener net.Listener, s service) error {
+	keys, err := openKeys(ctx, n.Keys, s.log)
+	if err != nil {
+		return err
 	}
-	return n.enforce(listener, s.log, func(e *enforcer.Enforcer) error {
+	return n.enforce(listener, keys, s.log, func(e *enforcer.Enforcer) error {
 		server := api.New(api.Config{Tokens: n.Tokens, Enforcer: e, Keys: keys, Books: s.books, Metrics: s.metrics, Log: s.log, Stopping: ctx.Done()})
 		if s.books != nil {
 			dashboard.Mount(server)

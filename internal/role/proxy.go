@@ -1,6 +1,7 @@
 package role
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -16,19 +17,22 @@ import (
 	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/core/apikey"
 	"github.com/tallygate/tallygate/internal/core/reply"
+	"github.com/tallygate/tallygate/internal/role/connect"
 	"github.com/tallygate/tallygate/internal/web/api"
 	"github.com/tallygate/tallygate/internal/web/keyfile"
 	"github.com/tallygate/tallygate/internal/web/proxy"
 )
 
-// Proxy is a node that stands in front of an LLM API.
+// Proxy is a node that stands in front of LLM APIs.
 type Proxy struct {
 	proxy.Options
-	Keys         string        `required:"" placeholder:"FILE" help:"Table of API keys and their accounts. It is reloaded when it changes."`
+	Keys         string        `placeholder:"FILE" help:"Table of API keys and their accounts, beside those that Tallygate issues. It is reloaded when it changes."`
 	Grace        time.Duration `default:"2m" help:"How long a shutdown lets calls finish."`
 	HealthListen string        `placeholder:"ADDR" help:"Serve /healthz, /readyz and /metrics here, and not on --listen."`
 	Listener
 	Enforcing
+	// ClickHouse, if it is given, lets customers read their usage.
+	ClickHouse connect.ClickHouse `embed:"" group:"ClickHouse"`
 }
 
 // Run implements the role.
@@ -36,9 +40,12 @@ func (p *Proxy) Run(ctx context.Context, log zerolog.Logger) error {
 	if err := p.Check(); err != nil {
 		return err
 	}
-	keys, err := keyfile.Open(ctx, p.Keys, log)
+	cfg, err := p.config(ctx, log)
 	if err != nil {
 		return err
+	}
+	if cfg.Books != nil {
+		defer cfg.Books.Close()
 	}
 	listener, err := p.listen()
 	if err != nil {
@@ -46,11 +53,12 @@ func (p *Proxy) Run(ctx context.Context, log zerolog.Logger) error {
 	}
 	defer listener.Close()
 	go paceCollector(ctx, nodeGarbage)
-	return p.enforce(listener, log, func(e *enforcer.Enforcer) error {
+	return p.enforce(listener, cfg.Keys, log, func(e *enforcer.Enforcer) error {
 		metrics := newRegistry()
-		calls := proxy.New(proxy.Config{Options: p.Options, Keys: keys, Enforcer: e, Metrics: metrics, Log: log})
+		cfg.Enforcer, cfg.Metrics = e, metrics
+		calls := proxy.New(cfg)
 		defer calls.Close()
-		health := healthOf(e, metrics)
+		health := healthOf(e, cfg.Keys, metrics)
 		handler := keylessTo(health, calls)
 		group, ctx := errgroup.WithContext(ctx)
 		if p.HealthListen != "" {
@@ -63,14 +71,38 @@ func (p *Proxy) Run(ctx context.Context, log zerolog.Logger) error {
 		}
 		group.Go(func() error { return p.serve(ctx, listener, handler, p.Grace, log) })
 		if e.WaitReady(ctx) == nil {
-			log.Info().Str("url", p.url(listener)).Str("upstream", p.Upstream.Host).Msg("ready")
+			log.Info().Str("url", p.url(listener)).Msg("ready")
 		}
 		return group.Wait()
 	})
 }
 
-func healthOf(e *enforcer.Enforcer, metrics *prometheus.Registry) *http.ServeMux {
-	api.NodeMetrics(promauto.With(metrics), e)
+// config reads the files that the flags name.
+func (p *Proxy) config(ctx context.Context, log zerolog.Logger) (cfg proxy.Config, err error) {
+	cfg = proxy.Config{Options: p.Options, Log: log}
+	if p.Upstream == nil {
+		cfg.Providers, err = proxy.ReadProviders(p.ProvidersFile)
+	} else {
+		log.Warn().Str("upstream", p.Upstream.Host).Msg("--upstream passes on every route: under one upstream key, each customer can list, read and delete " +
+			"all that is stored there, such as files and replies, and can use routes and models that are not billed; --providers closes these")
+	}
+	if err != nil {
+		return cfg, err
+	}
+	cfg.Keys, err = openKeys(ctx, p.Keys, log)
+	if err != nil {
+		return cfg, err
+	}
+	reader := p.ClickHouse
+	reader.DSN = cmp.Or(reader.DSN, reader.Reader)
+	if reader.DSN != "" {
+		cfg.Books, err = connect.Books(&p.Kafka, &reader)
+	}
+	return cfg, err
+}
+
+func healthOf(e *enforcer.Enforcer, keys *keyfile.File, metrics *prometheus.Registry) *http.ServeMux {
+	api.NodeMetrics(promauto.With(metrics), e, keys)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {

@@ -2,7 +2,7 @@ package store
 
 import "context"
 
-var nodes = newLayout("tg_nodes", "name: String", "position: Int64", "reported: "+instant,
+var nodes = newLayout("tg_nodes", "name trouble: String", "position: Int64", "reported: "+instant,
 	"cache_age_ms spool_records spool_bytes policy_version reads clock_ahead_ms: Int64", "stopped: Bool")
 
 // WriteReports stores what nodes have said of themselves.
@@ -14,7 +14,7 @@ func (s *Store) WriteReports(ctx context.Context, all []Writes) error {
 			if r.CacheAgeMS != nil {
 				age = *r.CacheAgeMS
 			}
-			b.text(r.Name)
+			b.text(r.Name, r.Trouble)
 			b.int64(int64(r.Position), r.Arrived, age, r.SpoolRecords, r.SpoolBytes, r.Policy, int64(r.Reads), r.ClockAheadMS)
 			b.bool(r.Stopped)
 			b.end()

@@ -17,7 +17,7 @@ import (
 )
 
 var subjects = newLayout("tg_subjects",
-	"kind: Enum8('receipt' = -3, 'policy' = -2, 'checkpoint' = -1, 'account' = 0, 'key' = 1, 'user' = 2, 'ip' = 3, 'origin' = 4)",
+	"kind: Enum8('receipt' = -3, 'policy' = -2, 'checkpoint' = -1, 'account' = 0, 'key' = 1, 'user' = 2, 'ip' = 3, 'origin' = 4, 'label' = 5)",
 	"account id state plan status grants receipts: String",
 	"position idle due: Int64", "updated month_end: "+instant, "reasons: Array(String)",
 	"month_spend lifetime_spend credit_balance spent owed: "+decimal, "spend_limit: Nullable("+decimal+")", "payment_method: Bool", "format: UInt8")

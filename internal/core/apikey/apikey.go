@@ -2,6 +2,8 @@
 package apikey
 
 import (
+	"crypto/rand"
+	"errors"
 	"net/http"
 	"net/url"
 	"strings"
@@ -45,7 +47,7 @@ func Find(h http.Header, u *url.URL) (key, header string) {
 	return u.Query().Get(geminiParameter), geminiHeader
 }
 
-// Replace takes every key out of a request, and puts key in one of Headers.
+// Replace takes every key out of a request, and puts key, unless it is empty, in one of Headers.
 func Replace(r *http.Request, header, key string) {
 	for _, name := range Headers {
 		r.Header.Del(name)
@@ -53,6 +55,9 @@ func Replace(r *http.Request, header, key string) {
 	if query := r.URL.Query(); query.Has(geminiParameter) {
 		query.Del(geminiParameter)
 		r.URL.RawQuery = query.Encode()
+	}
+	if key == "" {
+		return
 	}
 	if header == Headers[0] {
 		key = "Bearer " + key
@@ -62,3 +67,20 @@ func Replace(r *http.Request, header, key string) {
 
 // Fingerprint returns the name of a key in the books. It is stored, so it must never change.
 func Fingerprint(secret string) string { return "key_" + wire.Digest(secret) }
+
+// NewSecret returns the secret of a new key, which has 256 random bits.
+func NewSecret() string { return wire.SecretPrefix + rand.Text() + rand.Text() }
+
+// Errors that are worded for a client.
+var (
+	ErrMissing   = errors.New("no API key was sent: send one as Authorization: Bearer KEY")
+	ErrNotLoaded = errors.New("the API keys have not loaded yet: try again")
+)
+
+// StatusOf returns the status that answers a key which was not accepted.
+func StatusOf(err error) int {
+	if errors.Is(err, ErrNotLoaded) {
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusUnauthorized
+}

@@ -155,5 +155,5 @@ func Live(ctx context.Context, source Source, ids []Identity) (live []Entry, err
 }
 
 func (e *Entry) names() *schema.Event {
-	return &schema.Event{Account: e.Account, Key: e.Key, User: e.User, Model: e.Model, Endpoint: e.Endpoint}
+	return &schema.Event{Account: e.Account, Key: e.Key, User: e.User, Model: e.Model, Endpoint: e.Endpoint, Labels: e.Labels}
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
@@ -48,7 +49,7 @@ func (f *Fold) obey(command schema.Command) error {
 		c.Until = cmp.Or(c.From, time.Unix(0, in.Arrived)).Add(time.Duration(c.ForMS) * time.Millisecond)
 	}
 	account := in.subjects[wire.ScopeAccount]
-	target := cmp.Or(in.subjects[wire.ScopeKey], in.subjects[wire.ScopeUser], account)
+	target := cmp.Or(in.subjects[wire.ScopeKey], in.subjects[wire.ScopeUser], in.subjects[wire.ScopeLabel], account)
 	if err := f.permit(c, account, target); err != nil {
 		return err
 	}
@@ -95,6 +96,11 @@ func (f *Fold) obey(command schema.Command) error {
 			return err
 		}
 		record(MonthClosed)
+	case schema.IssueKey, schema.RotateKey, schema.ExpireKey, schema.RevokeKey:
+		if err := f.changeKey(c, target); err != nil {
+			return err
+		}
+		record(kind)
 	default:
 		record(changeStanding(f.stand(target), c, in.Arrived))
 		if c.Type == schema.Acquire {
@@ -121,7 +127,7 @@ func changeStanding(st *subject.Standing, c *schema.Command, now int64) Decision
 	case schema.OverrideLimit:
 		override(st, c, now)
 	case schema.ClearOverride:
-		st.Overrides = slices.DeleteFunc(st.Overrides, func(o subject.Override) bool { return o.Limit == c.Limit })
+		st.Overrides = slices.DeleteFunc(st.Overrides, func(o subject.Override) bool { return o.Limit == overrideName(c) })
 	case schema.Ban:
 		st.BannedUntil = endOf(c)
 		return Banned
@@ -144,10 +150,15 @@ func (f *Fold) alertQuota(account *tracked, name string) {
 	}
 }
 
+func overrideName(c *schema.Command) string {
+	_, value, _ := strings.Cut(c.Label, "=")
+	return subject.OverrideName(c.Limit, value)
+}
+
 // override adds an override. One with no times replaces those in force, but leaves
 // a raise that is planned for later to win when it starts.
 func override(st *subject.Standing, c *schema.Command, now int64) {
-	o := subject.Override{Limit: c.Limit, Max: fixed.Dec(*c.Max), Until: endOf(c)}
+	o := subject.Override{Limit: overrideName(c), Max: fixed.Dec(*c.Max), Until: endOf(c)}
 	if !c.From.IsZero() {
 		o.From = c.From.UnixNano()
 	}
@@ -179,7 +190,10 @@ func formatTime(t int64) string { return time.Unix(0, t).UTC().Format(time.RFC33
 
 // describe returns the fields of a command that its decision does not already show.
 func describe(c *schema.Command) map[string]string {
-	detail := map[string]string{"invoice": c.Invoice, "resource": c.Resource, "note": c.Note, "grant": c.Grant, "event": c.Event, "month": c.Month, "timezone": c.Timezone}
+	detail := map[string]string{"invoice": c.Invoice, "resource": c.Resource, "note": c.Note, "grant": c.Grant, "event": c.Event, "month": c.Month, "timezone": c.Timezone, "label": c.Label}
+	if c.Issue != nil {
+		detail["fingerprint"] = c.Issue.Fingerprint
+	}
 	if c.Promotional {
 		detail["promotional"] = "true"
 	}

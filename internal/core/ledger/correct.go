@@ -64,21 +64,21 @@ func (f *Fold) void(booked *booking, kind EntryKind, note string) {
 // adjust books an entry that changes an event, in the funds, the tier and the event's counters.
 func (f *Fold) adjust(entry *Entry, booked *booking, cost fixed.Dec) {
 	in := f.current
-	for _, scope := range [...]wire.Scope{wire.ScopeKey, wire.ScopeUser} {
-		id, _ := wire.SubjectOf(booked.names(), scope)
-		if f.policy.Counted[scope] && id.ID != "" {
-			in.subjects[scope] = f.subjects[id]
+	f.eachSubject(&wire.Record{Kind: wire.KindEvent, Event: *booked.names()}, func(id wire.Subject) {
+		if id.Scope != wire.ScopeAccount {
+			in.addSubject(f.subjects[id])
 			f.catchUp(f.subjects[id])
 		}
-	}
+	})
 	lifetime := f.funds().Lifetime()
 	entry.History, entry.Import = booked.History, booked.Import
 	f.book(entry, cost, booked.paid)
 
 	caller := f.caller(f.standing(wire.ScopeAccount).PlanIn(f.policy))
+	caller.Labels = booked.Labels
 	for _, id := range f.countersOf(booked, caller.Plan) {
 		l := caller.LimitOf(id)
-		if l == nil || in.subjects[l.Scope] == nil || wasReset(in.subjects[l.Scope], id, booked.Position) {
+		if l == nil || in.subjectOf(l) == nil || wasReset(in.subjectOf(l), id, booked.Position) {
 			continue
 		}
 		change := subject.Change{Limit: l, At: booked.Time, Used: caller.Amount(l, booked.Model, &entry.Usage, cost, in.Arrived)}
@@ -86,7 +86,7 @@ func (f *Fold) adjust(entry *Entry, booked *booking, cost fixed.Dec) {
 			change.At = min(booked.Time, booked.Arrived)
 		}
 		if !change.Empty() {
-			f.change(in.subjects[l.Scope], &caller, &change)
+			f.change(in.subjectOf(l), &caller, &change)
 		}
 	}
 	f.bookings.add(entry)
@@ -130,9 +130,9 @@ func (f *Fold) resetLimit(c *schema.Command, t *tracked) error {
 	case l.Scope.Shared():
 		return fmt.Errorf("limit: %s counts by %s across accounts, so no account can reset it", l.Name, l.Scope)
 	case l.Scope == wire.ScopeAccount && l.Scope != t.id.Scope:
-		return fmt.Errorf("limit: %s counts the whole account, so give no key or user", l.Name)
-	case l.Scope != t.id.Scope || c.Key != "" && c.User != "":
-		return fmt.Errorf("limit: %s counts by %s, so give the %[2]s to reset, and nothing else", l.Name, l.Scope)
+		return fmt.Errorf("limit: %s counts the whole account, so give no key, user or label", l.Name)
+	case f.current.subjectOf(l) != t || c.Key != "" && c.User != "":
+		return fmt.Errorf("limit: %s counts by %s, so give the %s to reset, and nothing else", l.Name, l.ScopeName(), l.Scope)
 	case l.Scope != wire.ScopeAccount && t.state.Find(l.Counter) == nil:
 		return fmt.Errorf("%s: %s has never counted this %[1]s", l.Scope, l.Name)
 	}

@@ -16,7 +16,7 @@ import (
 )
 
 func (f *Fold) caller(plan *policy.Plan) subject.Caller {
-	return subject.Caller{Policy: f.policy, Plan: plan, Account: f.standing(wire.ScopeAccount), Key: f.standing(wire.ScopeKey)}
+	return subject.Caller{Policy: f.policy, Plan: plan, Account: f.standing(wire.ScopeAccount), Key: f.standing(wire.ScopeKey), Labels: f.current.Record.Event.Labels}
 }
 
 // count moves the counters of the current event or check, which costs cost. It returns those
@@ -56,7 +56,7 @@ func (f *Fold) count(plan *policy.Plan, cost fixed.Dec) []policy.CounterID {
 func (f *Fold) eachLimit(plan *policy.Plan, e *schema.Event, visit func(*tracked, *policy.Limit)) {
 	var selection policy.Selection
 	consider := func(l *policy.Limit) {
-		if t := f.current.subjects[l.Scope]; selection.Applies(l, e) && t != nil && l.Kind.HasCounter() {
+		if t := f.current.subjectOf(l); selection.Applies(l, e) && t != nil && l.Kind.HasCounter() {
 			visit(t, l)
 		}
 	}
@@ -165,8 +165,8 @@ func (f *Fold) moveHold(expires int64) {
 	if hold.hold.Node == 0 {
 		return
 	}
-	for _, t := range in.subjects {
-		if t != nil && f.moveHoldOf(t, hold.hold, expires) {
+	for t := range in.allSubjects {
+		if f.moveHoldOf(t, hold.hold, expires) {
 			found = true
 			f.changed(t, routine)
 		}
@@ -209,8 +209,9 @@ func (f *Fold) lease(request *wire.Lease) {
 		return
 	}
 	caller := f.caller(f.standing(wire.ScopeAccount).PlanIn(f.policy))
+	caller.Labels = t.id.Labels()
 	for _, l := range caller.Plan.Limits {
-		if l.Counter == policy.CounterID(request.Counter) && l.Strict && l.Scope == t.id.Scope {
+		if l.Counter == policy.CounterID(request.Counter) && l.Strict && in.subjectOf(l) == t {
 			count := t.state.Counter(l.Counter)
 			count.Grant(node, caller.Advance(l, count, in.Arrived), request.Need, request.Want, in.Arrived, f.policy.HoldTTL)
 		}

@@ -30,7 +30,7 @@ type Decision struct {
 	Position wire.Position
 	Index    int
 	At       int64
-	// Subject is the account, or the key or user within it.
+	// Subject is the account, or the key, user or label within it.
 	Subject wire.Subject
 	Type    DecisionType
 	Reason  string

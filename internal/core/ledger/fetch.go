@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/schema"
 )
 
 // fetch brings into memory all that the inputs need, with one lookup of each kind.
@@ -44,12 +45,12 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 	}
 	for i := range inputs {
 		in := &inputs[i]
-		in.subjects = [wire.Scopes]*tracked{}
+		in.subjects, in.labels = [wire.Scopes]*tracked{}, nil
 		r := &in.Record
 		if in.Err != nil || r.Kind == 0 {
 			continue
 		}
-		f.eachSubject(r, func(id wire.Subject) { in.subjects[id.Scope] = find(id) })
+		f.eachSubject(r, func(id wire.Subject) { in.addSubject(find(id)) })
 		if r.Kind == wire.KindCommand {
 			if r.Command.ID == "" {
 				r.Command.ID = IDAt(f.partition, in.Position)
@@ -111,6 +112,8 @@ func (f *Fold) eachSubject(r *wire.Record, visit func(wire.Subject)) {
 		within(wire.Subject{Scope: wire.ScopeKey, Account: r.Command.Account, ID: r.Command.Key})
 	case r.Kind == wire.KindCommand && r.Command.User != "":
 		within(wire.Subject{Scope: wire.ScopeUser, Account: r.Command.Account, ID: r.Command.User})
+	case r.Kind == wire.KindCommand && r.Command.Label != "" && r.Command.Type == schema.ResetLimit:
+		within(wire.Subject{Scope: wire.ScopeLabel, Account: r.Command.Account, ID: r.Command.Label})
 	case r.Kind == wire.KindCommand:
 		visit(wire.Subject{Account: r.Command.Account})
 	case r.Kind == wire.KindLease:
@@ -125,6 +128,12 @@ func (f *Fold) eachSubject(r *wire.Record, visit func(wire.Subject)) {
 		for scope := wire.ScopeAccount; !scope.Shared(); scope++ {
 			if id, ok := wire.SubjectOf(&r.Event, scope); ok && (scope == wire.ScopeAccount || f.policy.Counted[scope]) {
 				visit(id)
+			}
+		}
+		// A correction's labels are those of its booking.
+		for _, name := range f.policy.Labels {
+			if value := r.Event.Labels[name]; value != "" && r.Event.Account != "" && r.Kind != wire.KindCorrection {
+				visit(wire.LabelSubject(r.Event.Account, name, value))
 			}
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/tallygate/tallygate/internal/core/policy"
@@ -32,8 +33,41 @@ type Input struct {
 	Err    error
 
 	// What Run found out before it applied the batch.
+	// labels has all its subjects that are labels, and subjects has the last of those.
 	subjects       [wire.Scopes]*tracked
+	labels         []*tracked
 	identity, mark identityHash
+}
+
+func (in *Input) addSubject(t *tracked) {
+	in.subjects[t.id.Scope] = t
+	if t.id.Scope == wire.ScopeLabel && !slices.Contains(in.labels, t) {
+		in.labels = append(in.labels, t)
+	}
+}
+
+// allSubjects yields each subject of the input once.
+func (in *Input) allSubjects(yield func(*tracked) bool) {
+	for _, list := range [...][]*tracked{in.subjects[:wire.ScopeLabel], in.labels} {
+		for _, t := range list {
+			if t != nil && !yield(t) {
+				return
+			}
+		}
+	}
+}
+
+// subjectOf returns the input's subject that a limit counts, or nil.
+func (in *Input) subjectOf(l *policy.Limit) *tracked {
+	if l.Label == "" {
+		return in.subjects[l.Scope]
+	}
+	for _, t := range in.labels {
+		if name, _, _ := strings.Cut(t.id.ID, "="); name == l.Label {
+			return t
+		}
+	}
+	return nil
 }
 
 // Fold is one partition's fold. It is not safe for concurrent use.
@@ -135,10 +169,8 @@ func (f *Fold) apply(in *Input) {
 		return
 	}
 	resent := !f.nodes.advance(r.Stamp, in.Arrived)
-	for _, t := range in.subjects {
-		if t != nil {
-			f.catchUp(t)
-		}
+	for t := range in.allSubjects {
+		f.catchUp(t)
 	}
 	switch {
 	case r.Kind == wire.KindPolicy:
@@ -172,9 +204,8 @@ func (f *Fold) finish(in *Input) {
 		f.review(account)
 		f.journal(account)
 	}
-	for _, t := range in.subjects {
+	for t := range in.allSubjects {
 		switch {
-		case t == nil:
 		case in.Record.Kind == wire.KindWake:
 			f.changed(t, urgent) // stored again, with its next due time
 		case in.Record.Kind == wire.KindDenial && t.briefed:

@@ -56,8 +56,8 @@ func (f *Fold) permit(c *schema.Command, account, target *tracked) error {
 			return fmt.Errorf("event: %q is already void", c.Event)
 		}
 	case schema.ClearOverride:
-		overridden := target.state.Standing != nil && slices.ContainsFunc(target.state.Standing.Overrides, func(o subject.Override) bool { return o.Limit == c.Limit })
-		if !overridden {
+		overridden := target.state.Standing != nil && slices.ContainsFunc(target.state.Standing.Overrides, func(o subject.Override) bool { return o.Limit == overrideName(c) })
+		if l := f.anyLimit(st, c.Limit); !overridden || l != nil && c.Label != "" {
 			return f.permitOverride(c, st)
 		}
 	case schema.Release:
@@ -101,7 +101,9 @@ func (f *Fold) permitOverride(c *schema.Command, st *subject.Standing) error {
 	case l.Kind == policy.Credit:
 		return fmt.Errorf("limit: %s follows the credit balance; add credits instead", l.Name)
 	case c.Key != "" && l.Scope != wire.ScopeKey && l.Kind != policy.Size:
-		return fmt.Errorf("key: %s counts by %s, so one key cannot have its own maximum", l.Name, l.Scope)
+		return fmt.Errorf("key: %s counts by %s, so one key cannot have its own maximum", l.Name, l.ScopeName())
+	case c.Label != "" && !strings.HasPrefix(c.Label, l.Label+"="):
+		return fmt.Errorf("label: %s counts by %s, so %s cannot have its own maximum", l.Name, l.ScopeName(), c.Label)
 	}
 	return nil
 }

@@ -120,10 +120,7 @@ func (f *Fold) brief(t *tracked) (state subject.State, shortened bool) {
 	if account == nil || t.id.Scope.Shared() {
 		return t.state, false // its terms are not at hand
 	}
-	caller := subject.NewCaller(f.policy, account.state.Standing, nil)
-	if t.id.Scope == wire.ScopeKey {
-		caller.Key = t.state.Standing
-	}
+	caller := t.state.CallerOf(t.id, f.policy, account.state.Standing)
 	return t.state.Brief(&caller, f.progress.Arrived)
 }
 

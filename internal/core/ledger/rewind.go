@@ -109,7 +109,7 @@ func (r *recount) add(e *Entry) {
 	plan, names := r.policy.Plan(e.Plan), e.names()
 	var selection policy.Selection
 	for _, l := range slices.Concat(plan.Limits, plan.Carried) {
-		id, _ := wire.SubjectOf(names, l.Scope)
+		id, _ := l.SubjectOf(names)
 		_, wanted := r.windows[subjectCounter{id, l.Counter}]
 		if selection.Applies(l, names) && wanted && !wasReset(r.stuck[id], l.Counter, e.Position) {
 			r.stuck[id].state.Counter(l.Counter).Add(l, counter.Terms{}, at, r.now, l.Meter.Amount(&e.Usage, e.Cost))

@@ -3,6 +3,7 @@ package ledger
 import (
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
@@ -71,7 +72,8 @@ func (f *Fold) catchUp(t *tracked) {
 // keepEnded is how long a bucket's override is kept after its end.
 const keepEnded = int64(24 * time.Hour)
 
-func (f *Fold) isBucket(limit string) bool {
+func (f *Fold) isBucket(override string) bool {
+	limit, _, _ := strings.Cut(override, "=")
 	l := f.standing(wire.ScopeAccount).PlanIn(f.policy).Limit(limit)
 	return l != nil && l.Kind == policy.Bucket
 }

@@ -78,16 +78,24 @@ func (n *Node) replace(pushed push.State, state subject.State, p *arrival) bool 
 	s := n.shardOf(account)
 	s.Lock()
 	defer s.Unlock()
-	e := s.find(hashWithin(account, id.Scope, id.ID), id.Scope)
+	var e *cachedSubject
+	if id.Scope == wire.ScopeLabel {
+		e = n.findLabel(s, account, id.ID)
+	} else {
+		e = s.find(hashWithin(account, id.Scope, id.ID), id.Scope)
+	}
 	if e.through > p.through {
 		return false
+	}
+	if issued := state.Standing.Issued(); issued != nil {
+		n.keys.note(id, issued)
 	}
 	if id.Scope == wire.ScopeAccount {
 		e.unpack() // for its reasons
 	}
 	caller := subject.NewCaller(p.rules.Policy, state.Standing, nil)
 	if id.Scope != wire.ScopeAccount && (len(e.unconfirmed) > 0 || e.unsent > 0 || e.reserved > 0) {
-		caller = subject.NewCaller(p.rules.Policy, s.lookUp(account, wire.ScopeAccount).state.Standing, state.Standing)
+		caller = state.CallerOf(id, p.rules.Policy, s.lookUp(account, wire.ScopeAccount).state.Standing)
 	}
 	changed := id.Scope == wire.ScopeAccount && !slices.Equal(reasons(e.state.Standing), reasons(state.Standing))
 	before := e.state.Standing

@@ -48,6 +48,7 @@ func (c *lockedCall) begin(n *Node, e *schema.Event, now int64) {
 		catchUp(account, c.rules.Policy, c.now)
 	}
 	c.identify()
+	c.caller.Labels = e.Labels
 }
 
 // catchUp brings the node's copy of an account to a time. Only the fold keeps the journal of that.

@@ -32,13 +32,15 @@ type appliedLimit struct {
 // move the caller's to the heap along with the names that merged checks keep.
 type runningCheck struct {
 	lockedCall
-	// event has the check's names, and its requests as the usage.
+	// event has the check's names and labels, and its requests as the usage.
 	event schema.Event
 	// cost is that of the requests, and estimateCost that of the estimate.
 	cost, estimateCost fixed.Dec
 	// holds is set if the check has an estimate or meets a concurrency limit.
 	holds   bool
 	refused bool
+	// tooManyValues is set if a limit has no room for the value of one of its labels.
+	tooManyValues bool
 	// holdsOutput is set if the estimate has output tokens.
 	holdsOutput bool
 	trust       Trust
@@ -115,7 +117,16 @@ func (c *runningCheck) start(n *Node, check *schema.Check, now int64) error {
 	if check.Requests == 0 && !check.NoRequest {
 		e.Usage.Requests = 1
 	}
+	e.Labels = check.Labels
 	c.begin(n, e, now)
+	if ofKey := c.caller.Key.KeyLabels(); len(ofKey) > 0 {
+		labels, err := withKeyLabels(e.Labels, ofKey)
+		if err != nil {
+			c.end()
+			return err
+		}
+		e.Labels, c.caller.Labels = labels, labels
+	}
 	c.trust = c.findTrust()
 	if c.rules.chargesRequests {
 		c.cost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &e.Usage)
@@ -145,7 +156,11 @@ func (c *runningCheck) weigh(check *schema.Check) {
 		}
 		var counted *cachedSubject
 		if l.Kind != policy.Size {
-			counted = c.lookUp(e, l.Scope)
+			if l.Label != "" && c.hasNoRoomFor(l) {
+				c.tooManyValues = c.tooManyValues || !l.Shadow
+				continue
+			}
+			counted = c.lookUpFor(e, l)
 			if counted == nil {
 				continue
 			}
@@ -207,6 +222,8 @@ func (c *runningCheck) blocked() (reason string, until int64) {
 		reason, until = policy.ReasonSpoolFull, c.now+retrySoon
 	case c.trust == FailOpen:
 		return "", 0
+	case c.tooManyValues:
+		reason, until = policy.ReasonTooManyValues, counter.Never
 	case c.holds && c.holdsFull():
 		reason, until = policy.ReasonTooManyHolds, c.now+retrySoon
 	}
@@ -248,7 +265,7 @@ func (c *runningCheck) admit(check *schema.Check, v *schema.Verdict) error {
 			v.LowPriority = true
 		}
 	}
-	if c.holds || check.ID != "" || len(check.Labels) > 0 {
+	if c.holds || check.ID != "" || len(c.event.Labels) > 0 {
 		if err := c.admitAlone(check, v); err != nil {
 			return err
 		}
@@ -256,8 +273,8 @@ func (c *runningCheck) admit(check *schema.Check, v *schema.Verdict) error {
 		c.admitMerged()
 	}
 	// Where requests have a price, the event must know the model that this one was charged for.
-	if (check.Describe || c.rules.chargesRequests) && !v.Held {
-		v.Admission = wire.Admission(&c.event, wire.Stamp{Node: c.node.id, Seq: c.node.serial.Add(1)}, false)
+	if (check.Describe || c.rules.chargesRequests || c.countedLabels() != nil) && !v.Held {
+		v.Admission = c.admission(wire.Stamp{Node: c.node.id, Seq: c.node.serial.Add(1)}, false)
 	}
 	for i := range limits {
 		if it := &limits[i]; it.demand != nil {
@@ -296,7 +313,7 @@ func (c *runningCheck) admitAlone(check *schema.Check, v *schema.Verdict) error 
 	out := newOutgoing()
 	defer out.free()
 	r := wire.Record{Kind: wire.KindCheck, Event: c.event}
-	r.Event.Time, r.Event.Labels = time.Unix(0, c.now), check.Labels
+	r.Event.Time = time.Unix(0, c.now)
 	r.Event.Usage.NoRequest = r.Event.Usage.Requests == 0
 	if r.Event.ID == "" {
 		r.Event.ID = wire.NewID()
@@ -316,7 +333,7 @@ func (c *runningCheck) admitAlone(check *schema.Check, v *schema.Verdict) error 
 	}
 	v.Held = c.holds && len(out.records) > 0
 	if v.Held {
-		v.Admission = wire.Admission(&c.event, out.records[0].Stamp, true)
+		v.Admission = c.admission(out.records[0].Stamp, true)
 	}
 	return nil
 }

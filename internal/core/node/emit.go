@@ -64,7 +64,7 @@ func (c *lockedCall) addWithCopies(out *outgoing, r *wire.Record, cost fixed.Dec
 		// Addresses are personal data, and the books have no use for them.
 		out.records[len(out.records)-1].Event.IP = ""
 	}
-	for scope := wire.ScopeIP; scope < wire.Scopes; scope++ {
+	for scope := wire.ScopeIP; scope.Shared(); scope++ {
 		if counted[scope] {
 			copied := *r
 			copied.Event.Labels, copied.Copy = nil, &wire.Copy{Scope: scope, Plan: c.caller.Plan.Name, Cost: cost}
@@ -83,7 +83,11 @@ func (n *Node) Emit(events []schema.Event, now int64) error {
 	at := time.Unix(0, n.pastEdge(n.rules.Load(), now))
 	for i := range events {
 		r := wire.Record{Kind: wire.KindEvent, Event: events[i], OwnTime: events[i].Time.IsZero() || clock.IsReading(events[i].Time)}
-		if err := wire.Prepare(&r.Event, at); err != nil {
+		err := wire.Prepare(&r.Event, at)
+		if err == nil {
+			err = n.labelByKey(&r.Event)
+		}
+		if err != nil {
 			if len(events) > 1 {
 				return &wire.BatchError{Index: i, Err: err}
 			}

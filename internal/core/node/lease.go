@@ -100,7 +100,7 @@ func (c *runningCheck) demandOf(it *appliedLimit) *leaseDemand {
 	key := leaseKey{it.cached, it.limit.Counter}
 	d := c.shard.leases[key]
 	if d == nil {
-		id, _ := wire.SubjectOf(&c.event, it.limit.Scope)
+		id, _ := it.limit.SubjectOf(&c.event)
 		d = &leaseDemand{key: key, subject: id, limit: it.limit, askedAt: c.now, changed: make(chan struct{})}
 		c.shard.leases[key] = d
 		it.cached.leased++

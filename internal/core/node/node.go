@@ -63,6 +63,9 @@ type Node struct {
 		emitted recentEvents
 	}
 
+	keys        keyIndex
+	labelValues labelValues
+
 	// walking lets one goroutine at a time remove subjects.
 	walking sync.Mutex
 

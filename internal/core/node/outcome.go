@@ -21,6 +21,7 @@ var blockStatus = map[string]int{
 	policy.ReasonInvoiceFailed: http.StatusPaymentRequired,
 	policy.ReasonLeasePending:  http.StatusServiceUnavailable,
 	policy.ReasonStale:         http.StatusServiceUnavailable,
+	policy.ReasonTooManyValues: http.StatusTooManyRequests,
 	policy.ReasonTooManyHolds:  http.StatusTooManyRequests,
 	policy.ReasonSpoolFull:     http.StatusServiceUnavailable,
 }

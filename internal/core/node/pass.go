@@ -79,7 +79,7 @@ func (n *Node) usePass(c *schema.Check, now int64, v *schema.Verdict) (id subjec
 // offerPass gives one to a plain check that was just allowed, if it is likely to be used.
 func (c *runningCheck) offerPass(id subjectHash) {
 	s, newest := c.shard, c.leaf().newestMerged
-	if id == (subjectHash{}) || c.holds || !c.cost.IsZero() || c.caller.Key.RiskAt(c.now) != policy.Normal ||
+	if id == (subjectHash{}) || c.holds || len(c.event.Labels) > 0 || !c.cost.IsZero() || c.caller.Key.RiskAt(c.now) != policy.Normal ||
 		newest < s.firstMerged || len(s.merged) < busyShard && s.merged[newest-s.firstMerged].requests < 2 {
 		return
 	}

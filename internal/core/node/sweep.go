@@ -25,6 +25,7 @@ const keepEmptied = int64(10 * time.Minute)
 func (n *Node) Sweep(now int64) (subjects int) {
 	p := n.Policy()
 	n.sweepShards(now, false)
+	n.keys.sweep(now)
 	snapshots, epoch := map[uint16]wire.Position{}, 0
 	for partition, position := range n.snapshots.Range {
 		snapshots[partition.(uint16)] = position.(wire.Position)
@@ -51,6 +52,8 @@ func (n *Node) Sweep(now int64) (subjects int) {
 		}
 		if e.scope.Shared() {
 			n.shared.count[e.scope]--
+		} else if e.scope == wire.ScopeLabel {
+			n.labelValues.remove(e)
 		}
 		return false
 	})

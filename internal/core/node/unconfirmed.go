@@ -61,9 +61,14 @@ func (c *lockedCall) track(r *wire.Record, cost fixed.Dec, mode tracking) {
 		if r.Kind == wire.KindRenew {
 			p.Expires = r.Hold.Expires.UnixNano()
 		}
-		for scope := range wire.Scopes {
+		for scope := range wire.ScopeLabel {
 			if concerns(scope) && c.rules.Counted[scope] {
 				c.pend(c.lookUp(&r.Event, scope), p, mode)
+			}
+		}
+		for _, name := range c.rules.Labels {
+			if concerns(wire.ScopeLabel) {
+				c.pend(c.lookUpLabel(&r.Event, name), p, mode)
 			}
 		}
 	}
@@ -76,7 +81,7 @@ func (c *lockedCall) track(r *wire.Record, cost fixed.Dec, mode tracking) {
 			continue
 		}
 		if change := c.caller.Change(l, r, cost, c.now); !change.Empty() {
-			c.pend(c.lookUp(&r.Event, l.Scope), unconfirmed{Change: change, seq: r.Stamp.Seq}, mode)
+			c.pend(c.lookUpFor(&r.Event, l), unconfirmed{Change: change, seq: r.Stamp.Seq}, mode)
 		}
 	}
 }

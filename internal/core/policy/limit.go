@@ -54,7 +54,9 @@ type Limit struct {
 	Counter CounterID
 	Kind    Kind
 	Scope   wire.Scope
-	Meter   Meter
+	// Label is the one whose values are counted apart, if that is the Scope.
+	Label string
+	Meter Meter
 	// Window is the length of a sliding window or of a bucket's refill period, and
 	// Calendar.Length for a calendar limit.
 	Window   time.Duration
@@ -106,6 +108,23 @@ type Limit struct {
 
 	// tally keeps a risk rule's counter apart from that of a limit with its name.
 	tally bool
+}
+
+// SubjectOf returns the subject that l counts a call for, if the call has one.
+func (l *Limit) SubjectOf(e *schema.Event) (wire.Subject, bool) {
+	if l.Label == "" {
+		return wire.SubjectOf(e, l.Scope)
+	}
+	value := e.Labels[l.Label]
+	return wire.LabelSubject(e.Account, l.Label, value), e.Account != "" && value != ""
+}
+
+// ScopeName is the scope as a policy gives it.
+func (l *Limit) ScopeName() string {
+	if l.Label == "" {
+		return l.Scope.String()
+	}
+	return labelScope + l.Label
 }
 
 // Meter is what a limit counts: cost, or the sum of some meters.
@@ -170,7 +189,7 @@ func (s *Selection) Applies(l *Limit, e *schema.Event) bool {
 		return false
 	}
 	// A limit that cannot count the call must not keep the rest of its group from doing so.
-	if l.Group != "" && (l.Scope == wire.ScopeUser && e.User == "" || l.Scope == wire.ScopeKey && e.Key == "") {
+	if l.Group != "" && (l.Scope == wire.ScopeUser && e.User == "" || l.Scope == wire.ScopeKey && e.Key == "" || l.Label != "" && e.Labels[l.Label] == "") {
 		return false
 	}
 	s.group = l.Group
@@ -179,11 +198,12 @@ func (s *Selection) Applies(l *Limit, e *schema.Event) bool {
 
 // Reasons for a refusal that no limit gives.
 const (
-	ReasonBanned        = "banned"         // 403
-	ReasonRisk          = "risk_blocked"   // 429
-	ReasonInvoiceFailed = "invoice_failed" // 402
-	ReasonLeasePending  = "lease_pending"  // 503: a strict limit's lease did not come in time
-	ReasonStale         = "cache_stale"    // 503: the node fails closed
-	ReasonSpoolFull     = "spool_full"     // 503: the request could not be recorded
-	ReasonTooManyHolds  = "too_many_holds" // 429: a limit has as many open holds as it may
+	ReasonBanned        = "banned"                // 403
+	ReasonRisk          = "risk_blocked"          // 429
+	ReasonInvoiceFailed = "invoice_failed"        // 402
+	ReasonLeasePending  = "lease_pending"         // 503: a strict limit's lease did not come in time
+	ReasonStale         = "cache_stale"           // 503: the node fails closed
+	ReasonSpoolFull     = "spool_full"            // 503: the request could not be recorded
+	ReasonTooManyHolds  = "too_many_holds"        // 429: a limit has as many open holds as it may
+	ReasonTooManyValues = "too_many_label_values" // 429: limits count as many values of the account's labels as they may
 )

@@ -48,7 +48,8 @@ func (p *Policy) readLineage(data []byte) (err error) {
 		until := r.Int()
 		l, bad := readRetired(&r)
 		err = cmp.Or(err, bad)
-		p.Counters[l.Counter], p.Counted[l.Scope] = l, true
+		p.Counters[l.Counter] = l
+		p.noteScope(l)
 		return Retired{l, until}
 	})
 	return cmp.Or(r.Err(), err)
@@ -69,6 +70,9 @@ func (l *Limit) write(w *pack.Writer) {
 	w.String(l.Calendar.Zone.String())
 	w.Int(int64(l.Calendar.AnchorDay))
 	l.Filter.write(w)
+	if l.Scope == wire.ScopeLabel {
+		w.String(l.Label)
+	}
 }
 
 func (f *Filter) write(w *pack.Writer) {
@@ -108,6 +112,9 @@ func readRetired(r *pack.Reader) (*Limit, error) {
 			p.method, p.glob, err = method, compiled, cmp.Or(err, bad)
 			return p
 		})
+	}
+	if l.Scope == wire.ScopeLabel {
+		l.Label = r.String()
 	}
 	return l, err
 }

@@ -106,7 +106,7 @@ func (l *Limit) identity() string {
 	if l.Calendar.Zone != nil {
 		zone = l.Calendar.Zone.String()
 	}
-	text := fmt.Sprintf("%s|%s|%s|%s|%d|%s|%d", l.Name, l.Kind, l.Scope, l.Meter.Name, l.Window/time.Second, zone, l.Calendar.AnchorDay)
+	text := fmt.Sprintf("%s|%s|%s|%s|%d|%s|%d", l.Name, l.Kind, l.ScopeName(), l.Meter.Name, l.Window/time.Second, zone, l.Calendar.AnchorDay)
 	if l.tally {
 		text += "|risk"
 	}
@@ -129,7 +129,7 @@ func (p *parser) count(l *Limit) {
 	if l.Counter != MonthSpend {
 		l.Counter = l.ownCounter()
 	}
-	p.policy.Counted[l.Scope] = true
+	p.policy.noteScope(l)
 	switch other := p.policy.Counters[l.Counter]; {
 	case other == nil && len(p.policy.Counters) >= maxCounters:
 		p.places[l].failf("the policy has more than %d distinct counters", maxCounters)

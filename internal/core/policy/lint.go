@@ -44,7 +44,7 @@ func (p *parser) whyIdle(plan *Plan, l, catchAll *Limit) string {
 func (l *Limit) covers(other *Limit) bool {
 	return l.Window > 0 && other.Window > 0 && l.Meter.Name == other.Meter.Name &&
 		l.isHard() && l.Filter == nil && l.Group == "" && l.Growth == nil && l.Max != Unlimited &&
-		(l.Scope == other.Scope || l.Scope == wire.ScopeAccount && !other.Scope.Shared())
+		(l.ScopeName() == other.ScopeName() || l.Scope == wire.ScopeAccount && !other.Scope.Shared())
 }
 
 // starves reports whether l lets through too little for other to fill up.

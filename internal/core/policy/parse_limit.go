@@ -53,7 +53,7 @@ func (p *parser) readLimit(v value) *Limit {
 	})
 	p.places[l] = o
 
-	l.Scope = wire.Scope(o.get("scope").oneOf(wire.ScopeNames[:]))
+	p.readScope(l, o.get("scope"), v)
 	l.readMeter(o.get("meter"))
 	l.readWindow(o)
 	if l.Kind == Calendar && l.Window > window.Day && l.Window != window.Month {
@@ -82,6 +82,30 @@ func (p *parser) readLimit(v value) *Limit {
 	l.Status = int(o.get("status").integer(400, 599, l.defaultStatus()))
 	l.Message = p.readTemplate(o.get("message"), inMessage)
 	return l
+}
+
+const (
+	labelScope = "label."
+	// maxLabels bounds the labels that limits count by, since an admission carries their values.
+	maxLabels = 4
+)
+
+func (p *parser) readScope(l *Limit, scope, limit value) {
+	text, _ := scope.scalar()
+	label, isLabel := strings.CutPrefix(text, labelScope)
+	if !isLabel {
+		if text != "" {
+			l.Scope = wire.Scope(scope.oneOf(append(wire.ScopeNames[:wire.ScopeLabel:wire.ScopeLabel], labelScope+"NAME")))
+		}
+		return
+	}
+	scope.checkIdentifier(label)
+	l.Scope, l.Label = wire.ScopeLabel, label
+	p.policy.noteScope(l)
+	if len(p.policy.Labels) > maxLabels {
+		scope.failf("limits may count by at most %d different labels", maxLabels)
+	}
+	p.newer("limits on labels", limit, standIn(edit{"scope", "user"})...)
 }
 
 // isBudget reports whether the limit is on credit, or on the cost of a day or longer.
@@ -294,7 +318,7 @@ func (l *Limit) checkSense(o object) {
 	case !l.Kind.HasCounter():
 		strict.failf("does not apply to a %s limit, which is always exact", l.Kind)
 	case l.Scope.Shared():
-		strict.failf("needs the scope account, key or user")
+		strict.failf("needs the scope account, key, user or label.NAME")
 	case !l.RefuseAt.IsZero():
 		strict.failf("a soft limit cannot be strict")
 	case l.Shadow:

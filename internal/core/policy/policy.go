@@ -41,12 +41,21 @@ type Policy struct {
 	Counters map[CounterID]*Limit
 	// Counted says which scopes have a counter anywhere in the policy.
 	Counted [wire.Scopes]bool
+	// Labels has those that any counter goes by.
+	Labels []string
 
 	// Level is the least that a node must read to enforce all of the policy.
 	// Newer names what in it is above level 1.
 	Level int
 	Newer []string
 	Lineage
+}
+
+func (p *Policy) noteScope(l *Limit) {
+	p.Counted[l.Scope] = true
+	if l.Label != "" && !slices.Contains(p.Labels, l.Label) {
+		p.Labels = append(p.Labels, l.Label)
+	}
 }
 
 // Plan returns the named plan, or the default if the policy has no such plan.

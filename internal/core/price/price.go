@@ -2,6 +2,7 @@
 package price
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -86,6 +87,9 @@ func (l *List) ChargesRequests() bool { return l.chargesRequests }
 
 // HasRate reports whether any price has a rate for a meter.
 func (l *List) HasRate(meter string) bool { return l.rated[meter] }
+
+// Names returns, in order, the models that are listed by their whole names.
+func (l *List) Names() []string { return slices.Sorted(maps.Keys(l.names.exact)) }
 
 // IsEmpty reports whether the list has no price at all.
 func (l *List) IsEmpty() bool { return len(l.names.exact)+len(l.names.patterns) == 0 }

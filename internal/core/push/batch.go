@@ -67,13 +67,7 @@ func (t *Batch) Append(b []byte) []byte {
 	} else {
 		writePolicy(&w, t.Policy)
 	}
-	w.Len(len(t.States))
-	for _, s := range t.States {
-		w.Uint(uint64(s.Subject.Scope))
-		w.String(s.Subject.Account)
-		w.String(s.Subject.ID)
-		w.Bytes(s.Data)
-	}
+	writeStates(&w, t.States, false)
 	w.Len(len(t.Results))
 	for _, r := range t.Results {
 		w.String(r.Account)
@@ -92,7 +86,33 @@ func (t *Batch) Append(b []byte) []byte {
 		}
 		w.Bytes(t.Policy.Lineage)
 	}
+	writeStates(&w, t.States, true)
 	return w
+}
+
+// writeStates writes the states of labels, or all the others. The first release drops a whole batch for one of the former.
+func writeStates(w *pack.Writer, states []State, labels bool) {
+	count := 0
+	for i := range states {
+		if (states[i].Subject.Scope == wire.ScopeLabel) == labels {
+			count++
+		}
+	}
+	w.Len(count)
+	for _, s := range states {
+		if (s.Subject.Scope == wire.ScopeLabel) == labels {
+			w.Uint(uint64(s.Subject.Scope))
+			w.String(s.Subject.Account)
+			w.String(s.Subject.ID)
+			w.Bytes(s.Data)
+		}
+	}
+}
+
+func readStates(r *pack.Reader) []State {
+	return pack.List(r, func() State {
+		return State{wire.Subject{Scope: wire.Scope(r.Below(uint64(wire.Scopes))), Account: r.String(), ID: r.String()}, r.Bytes()}
+	})
 }
 
 func writePolicy(w *pack.Writer, p *wire.Policy) {
@@ -137,12 +157,13 @@ func Decode(data []byte) (*Batch, error) {
 	t := &Batch{Books: r.Uint(), Partition: int(r.Int()), Partitions: int(r.Int()), Through: wire.Position(r.Int()), Drained: r.Bool()}
 	t.Seen = pack.List(&r, func() wire.Stamp { return wire.Stamp{Node: r.Uint(), Seq: r.Uint()} })
 	t.Policy = readPolicy(&r)
-	t.States = pack.List(&r, func() State {
-		return State{wire.Subject{Scope: wire.Scope(r.Below(uint64(wire.Scopes))), Account: r.String(), ID: r.String()}, r.Bytes()}
-	})
+	t.States = readStates(&r)
 	t.Results = pack.List(&r, func() Result { return Result{Account: r.String(), ID: r.String(), Refusal: r.String()} })
 	if r.More() {
 		t.readRest(&r)
+	}
+	if r.More() {
+		t.States = append(t.States, readStates(&r)...)
 	}
 	if r.Err() != nil || t.Partition < 0 || t.Partition >= t.Partitions || t.Partitions > 1<<20 {
 		return nil, errors.New("a batch is damaged")

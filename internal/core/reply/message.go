@@ -14,6 +14,7 @@ var reasonMessages = map[string]string{
 	policy.ReasonInvoiceFailed: "The account is suspended until its failed invoice is paid.",
 	policy.ReasonLeasePending:  "The remaining quota could not be confirmed in time. Try again shortly.",
 	policy.ReasonStale:         "Limits cannot be checked at the moment. Try again shortly.",
+	policy.ReasonTooManyValues: "This account uses too many different values of its labels.",
 	policy.ReasonTooManyHolds:  "Too many calls are in flight. Try again when some have ended.",
 	policy.ReasonSpoolFull:     "Usage cannot be recorded at the moment. Try again shortly.",
 }

@@ -30,7 +30,7 @@ func Standing(o *Outcome) json.RawMessage {
 		}
 		b = quoted(r.Limit.Name).appendJSON(append(b, `{"name":`...))
 		b = quoted(r.Limit.Kind.String()).appendJSON(append(b, `,"kind":`...))
-		b = quoted(r.Limit.Scope.String()).appendJSON(append(b, `,"scope":`...))
+		b = quoted(r.Limit.ScopeName()).appendJSON(append(b, `,"scope":`...))
 		for _, f := range standingFields {
 			d := v.ofReading(r, f.field)
 			if r.Limit.Kind == policy.Size {

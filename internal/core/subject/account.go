@@ -97,7 +97,7 @@ func (s *State) Account(id string, p *policy.Policy, now int64) schema.Account {
 func (s *State) Limits(c Caller, scope wire.Scope, now int64) []schema.LimitUse {
 	uses := []schema.LimitUse{}
 	for _, l := range c.Plan.Limits {
-		if l.Scope != scope || l.Kind == policy.Size {
+		if l.Scope != scope || l.Kind == policy.Size || l.Label != "" && c.Labels[l.Label] == "" {
 			continue
 		}
 		count, terms := s.peek(&c, l, now)
@@ -114,6 +114,29 @@ func (s *State) Limits(c Caller, scope wire.Scope, now int64) []schema.LimitUse 
 		uses = append(uses, use)
 	}
 	return uses
+}
+
+// LimitsOf is Limits for a key or a label of an account with this standing.
+func (s *State) LimitsOf(id wire.Subject, p *policy.Policy, account *Standing, now int64) []schema.LimitUse {
+	uses := s.Limits(s.CallerOf(id, p, account), id.Scope, now)
+	for i := range uses {
+		if id.Scope == wire.ScopeKey {
+			uses[i].Key = id.ID
+		} else {
+			uses[i].Label = id.ID
+		}
+	}
+	return uses
+}
+
+// CallerOf returns the caller that has only one subject within an account, whose state s is.
+func (s *State) CallerOf(id wire.Subject, p *policy.Policy, account *Standing) Caller {
+	c := NewCaller(p, account, nil)
+	c.Labels = id.Labels()
+	if id.Scope == wire.ScopeKey {
+		c.Key = s.Standing
+	}
+	return c
 }
 
 func (s *Standing) resources(limit string) map[string]int64 {

@@ -16,11 +16,13 @@ type Caller struct {
 	Plan    *policy.Plan
 	Account *Standing
 	Key     *Standing
+	// Labels are the call's.
+	Labels map[string]string
 }
 
 // NewCaller returns the Caller with these standings, on the account's plan.
 func NewCaller(p *policy.Policy, account, key *Standing) Caller {
-	return Caller{p, account.PlanIn(p), account, key}
+	return Caller{Policy: p, Plan: account.PlanIn(p), Account: account, Key: key}
 }
 
 // Advance brings l's counter to now, and returns the terms in force.
@@ -91,7 +93,20 @@ func (c *Caller) override(l *policy.Limit, now int64) (fixed.Dec, bool) {
 			return most, true
 		}
 	}
+	if l.Label != "" {
+		if most, ok := c.Account.override(OverrideName(l.Name, c.Labels[l.Label]), now); ok {
+			return most, true
+		}
+	}
 	return c.Account.override(l.Name, now)
+}
+
+// OverrideName is what an override of a limit goes by. The value is that of the limit's label, or empty for all.
+func OverrideName(limit, value string) string {
+	if value == "" {
+		return limit
+	}
+	return limit + "=" + value
 }
 
 func (s *Standing) override(limit string, now int64) (fixed.Dec, bool) {

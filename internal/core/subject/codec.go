@@ -15,8 +15,10 @@ import (
 // Nodes of the first release read only this version, and ignore what follows the fields
 // that they know. So those stay true, and newer fields are appended, after their own version.
 const (
-	format         = 1
-	appendedFormat = 2
+	format = 1
+	// A standing has the appended format 3 if it has a credential, and otherwise 2.
+	plainFormat    = 2
+	appendedFormat = 3
 )
 
 // ErrNewerFormat marks a state that a later release wrote.
@@ -82,12 +84,19 @@ func (s *Standing) write(w *pack.Writer) {
 		w.Dec(*s.OwnLimit)
 	}
 
-	w.Uint(appendedFormat)
+	if s.Credential == nil {
+		w.Uint(plainFormat)
+	} else {
+		w.Uint(appendedFormat)
+	}
 	w.Int(s.PolicyVersion)
 	w.Int(s.Month.End)
 	w.Dec(s.Month.Spend)
 	w.Dec(s.Month.Next)
 	s.Funds.Write(w)
+	if s.Credential != nil {
+		s.Credential.write(w)
+	}
 }
 
 func (s *Standing) writePrivate(w *pack.Writer) {
@@ -147,10 +156,14 @@ func decode(data []byte, private bool) (State, error) {
 		s.upgrade()
 	} else if st != nil {
 		// A node goes on with the fields that it knows, but the fold would lose the others.
-		if got := r.Uint(); got > appendedFormat && private {
+		got := r.Uint()
+		if got > appendedFormat && private {
 			return State{}, fmt.Errorf("%w: it has format %d, and this release reads %d", ErrNewerFormat, got, appendedFormat)
 		}
 		st.PolicyVersion, st.Month, st.Funds = r.Int(), MonthSpend{r.Int(), r.Dec(), r.Dec()}, credit.Read(&r)
+		if got > plainFormat {
+			st.Credential = readCredential(&r)
+		}
 		if private && r.More() {
 			st.readPrivate(&r)
 		}

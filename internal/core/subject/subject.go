@@ -1,9 +1,10 @@
-// Package subject is the state of one account, key, end user, address or origin:
+// Package subject is the state of one account, key, end user, label, address or origin:
 // what the fold stores and pushes, and what a node decides from.
 package subject
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
@@ -31,6 +32,8 @@ type Standing struct {
 	// Risk is a key's level until RiskUntil.
 	Risk      policy.RiskLevel
 	RiskUntil int64
+	// Credential is set for a key that Tallygate has issued.
+	Credential *Credential
 
 	// Plan is empty for the default plan.
 	Plan string
@@ -86,6 +89,7 @@ type Lapse struct {
 
 // Override replaces a limit's maximum from From until Until.
 type Override struct {
+	// Limit is the limit's name or, for one value of its label, as in team_budget=red.
 	Limit       string
 	Max         fixed.Dec
 	From, Until int64
@@ -162,7 +166,7 @@ func (s *Standing) PlanIn(p *policy.Policy) *policy.Plan {
 func (s *Standing) SameRules(other *Standing) bool {
 	a, b := cmp.Or(s, &noStanding), cmp.Or(other, &noStanding)
 	return a.Plan == b.Plan && a.BannedUntil == b.BannedUntil && a.Risk == b.Risk && a.RiskUntil == b.RiskUntil &&
-		len(a.FailedInvoices) == len(b.FailedInvoices) && slices.Equal(a.Overrides, b.Overrides)
+		len(a.FailedInvoices) == len(b.FailedInvoices) && slices.Equal(a.Overrides, b.Overrides) && maps.Equal(a.KeyLabels(), b.KeyLabels())
 }
 
 var noStanding Standing
@@ -201,6 +205,9 @@ func (s *State) Idle(p *policy.Policy) int64 {
 	}
 	for _, a := range st.Alerts {
 		idle = max(idle, a.Until)
+	}
+	if st.Credential != nil {
+		idle = max(idle, st.Credential.Until)
 	}
 	return max(idle, st.BannedUntil, st.RiskUntil)
 }

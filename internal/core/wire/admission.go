@@ -5,6 +5,9 @@ import (
 	"cmp"
 	"encoding/base64"
 	"encoding/binary"
+	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -15,19 +18,19 @@ import (
 // An admission carries the names of its check, so that any node can settle it
 // without having heard of the check. Its form is a prefix, the stamp, and then,
 // until Prepare drops them, a dot and the names. After the names come the number of
-// requests, unless that is 1, and the check's id, if it has one.
+// requests, unless that is 1, the check's id, if it has one, and its labels as NAME=VALUE.
 const (
 	plainPrefix    = "a1_"
 	heldPrefix     = "h1_"
 	admissionShort = len(heldPrefix) + 22
-	maxAdmission   = 4096
+	maxAdmission   = 8192
 )
 
 func admissionNames(e *schema.Event) [8]*string {
 	return [...]*string{&e.Account, &e.Key, &e.Model, &e.Endpoint, &e.User, &e.Actor, &e.IP, &e.Origin}
 }
 
-// Admission returns the admission of a check with e's names and requests. If the check
+// Admission returns the admission of a check with e's names, requests and labels. If the check
 // has a hold, stamp must be that of its record. With no e, it names only the stamp.
 func Admission(e *schema.Event, stamp Stamp, held bool) string {
 	prefix := plainPrefix
@@ -53,6 +56,11 @@ func appendNames(b []byte, e *schema.Event) []byte {
 		names = strconv.AppendInt(names, e.Usage.Requests, 10)
 	}
 	names = append(append(names, 0), e.ID...)
+	if len(e.Labels) > 0 {
+		for _, name := range slices.Sorted(maps.Keys(e.Labels)) {
+			names = fmt.Appendf(names, "\x00%s=%s", name, e.Labels[name])
+		}
+	}
 	return base64.RawURLEncoding.AppendEncode(append(b, '.'), bytes.TrimRight(names, "\x00"))
 }
 
@@ -68,7 +76,7 @@ func HoldOf(admission string) (Stamp, bool) {
 	return Stamp{binary.BigEndian.Uint64(id[:]), binary.BigEndian.Uint64(id[8:])}, true
 }
 
-// readNames returns the names, requests and id of the check that an admission carries, if any.
+// readNames returns the names, requests, id and labels of the check that an admission carries, if any.
 func readNames(a string) (check schema.Event, carried bool, err error) {
 	if !IsAdmission(a) || len(a) <= admissionShort || a[admissionShort] != '.' {
 		return check, false, nil
@@ -78,8 +86,16 @@ func readNames(a string) (check schema.Event, carried bool, err error) {
 	for _, field := range admissionNames(&check) {
 		*field, rest, _ = strings.Cut(rest, "\x00")
 	}
-	rest, check.ID, _ = strings.Cut(rest, "\x00")
-	requests, badCount := strconv.ParseUint(cmp.Or(rest, "1"), 10, 30)
+	count, rest, _ := strings.Cut(rest, "\x00")
+	check.ID, rest, _ = strings.Cut(rest, "\x00")
+	if rest != "" {
+		check.Labels = map[string]string{}
+		for label := range strings.SplitSeq(rest, "\x00") {
+			name, value, _ := strings.Cut(label, "=")
+			check.Labels[name] = value
+		}
+	}
+	requests, badCount := strconv.ParseUint(cmp.Or(count, "1"), 10, 30)
 	if err != nil || badCount != nil || len(a) > maxAdmission || len(check.Model) > MaxName || CheckName("id", check.ID) != nil {
 		return check, false, bad("admission", "is damaged; pass on the verdict's admission unchanged")
 	}
@@ -90,7 +106,7 @@ func readNames(a string) (check schema.Event, carried bool, err error) {
 // Failed reports whether e's call is marked as failed.
 func Failed(e *schema.Event) bool { return e.Usage.Other[meters.FailedCalls] != schema.Quantity{} }
 
-// inherit fills e's empty names from its admission, and drops them from that. It keeps the
+// inherit fills e's empty names and missing labels from its admission, and drops them from that. It keeps the
 // check's model and id where e has another model or failed, since either changes the request's
 // price. An admission that Tallygate did not make is left as it is.
 func inherit(e *schema.Event) error {
@@ -107,6 +123,12 @@ func inherit(e *schema.Event) error {
 	own := admissionNames(e)
 	for i, name := range admissionNames(&check) {
 		*own[i] = cmp.Or(*own[i], *name)
+	}
+	if check.Labels != nil {
+		for name, value := range e.Labels {
+			check.Labels[name] = cmp.Or(value, check.Labels[name])
+		}
+		e.Labels = check.Labels // e's own map is the caller's
 	}
 	if e.Usage.Requests == 1 && check.Usage.Requests > 0 {
 		e.Usage.Requests = 0 // it is the one that the check has counted

@@ -60,7 +60,7 @@ func CheckAmounts(c *schema.Check) error {
 		}
 	}
 	if len(c.Labels) > 0 {
-		if err := checkLabels(c.Labels); err != nil {
+		if err := CheckLabels(c.Labels); err != nil {
 			return err
 		}
 	}

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -24,7 +25,7 @@ var commandFields = map[schema.CommandType]struct{ required, optional []string }
 	schema.AddCredits:       {[]string{"amount"}, []string{"until", "for_ms", "promotional"}},
 	schema.RemoveCredits:    {[]string{"amount"}, []string{"grant"}},
 	schema.VoidEvent:        {required: []string{"event"}},
-	schema.ResetLimit:       {[]string{"limit"}, []string{"key", "user"}},
+	schema.ResetLimit:       {[]string{"limit"}, []string{"key", "user", "label"}},
 	schema.CloseMonth:       {[]string{"month"}, []string{"timezone"}},
 	schema.Refund:           {[]string{"amount"}, []string{"month"}},
 	schema.SetSpendLimit:    {required: []string{"amount"}},
@@ -33,11 +34,15 @@ var commandFields = map[schema.CommandType]struct{ required, optional []string }
 	schema.InvoiceFailed:    {required: []string{"invoice"}},
 	schema.InvoicePaid:      {required: []string{"invoice"}},
 	schema.SetRisk:          {required: []string{"key", "level"}},
-	schema.OverrideLimit:    {[]string{"limit", "max"}, []string{"key", "from", "until", "for_ms"}},
-	schema.ClearOverride:    {[]string{"limit"}, []string{"key"}},
+	schema.OverrideLimit:    {[]string{"limit", "max"}, []string{"key", "label", "from", "until", "for_ms"}},
+	schema.ClearOverride:    {[]string{"limit"}, []string{"key", "label"}},
 	schema.Ban:              {optional: []string{"key", "until", "for_ms"}},
 	schema.Unban:            {optional: []string{"key", "until"}}, // the fold refuses until: older nodes send it, and wait for an answer
 	schema.Acquire:          {[]string{"limit", "resource"}, []string{"count"}},
+	schema.IssueKey:         {[]string{"key", "issue"}, []string{"until", "for_ms"}},
+	schema.RotateKey:        {[]string{"key", "issue"}, []string{"until", "for_ms"}},
+	schema.ExpireKey:        {[]string{"key"}, []string{"until", "for_ms"}},
+	schema.RevokeKey:        {required: []string{"key"}},
 	schema.Release:          {required: []string{"limit", "resource"}},
 }
 
@@ -60,7 +65,7 @@ func CheckCommand(c *schema.Command) error {
 		text("plan", c.Plan), text("invoice", c.Invoice), text("key", c.Key), text("level", c.Level),
 		text("limit", c.Limit), text("resource", c.Resource), text("grant", c.Grant), text("event", c.Event),
 		text("user", c.User), text("month", c.Month), text("timezone", c.Timezone),
-		{"promotional", "", c.Promotional}, {"for_ms", "", c.ForMS != 0},
+		{"label", "", c.Label != ""}, {"issue", "", c.Issue != nil}, {"promotional", "", c.Promotional}, {"for_ms", "", c.ForMS != 0},
 		{"amount", "", c.Amount != nil}, {"present", "", c.Present != nil}, {"max", "", c.Max != nil},
 		{"from", "", !c.From.IsZero()}, {"until", "", !c.Until.IsZero()}, {"count", "", c.Count != 0},
 	} {
@@ -75,7 +80,7 @@ func CheckCommand(c *schema.Command) error {
 			return err
 		}
 	}
-	return checkCommandValues(c)
+	return cmp.Or(checkCommandValues(c), checkLabelValue(c), checkIssue(c.Issue))
 }
 
 func checkCommandValues(c *schema.Command) error {
@@ -103,12 +108,27 @@ func checkCommandValues(c *schema.Command) error {
 		return bad("for_ms", "cannot go with until")
 	case c.Month != "" && (badMonth != nil || distant(month.AddDate(0, 1, 0))):
 		return bad("month", "must be a month from 1970 to 2199, such as 2026-01")
+	case c.Type == schema.ExpireKey && c.Until.IsZero() && c.ForMS == 0:
+		return bad("until", "is required for expire_key; to end a key at once, revoke it")
 	case len(c.Note) > 2048:
 		return bad("note", "is longer than 2048 bytes")
 	case !utf8.ValidString(c.Note):
 		return bad("note", "is not valid UTF-8")
 	}
 	return nil
+}
+
+func checkLabelValue(c *schema.Command) error {
+	name, value, _ := strings.Cut(c.Label, "=")
+	switch {
+	case c.Label == "":
+		return nil
+	case !IsIdentifier(name) || value == "":
+		return bad("label", "must be a label and its value, as in team=red")
+	case c.Key != "" || c.User != "":
+		return bad("label", "cannot go with a key or a user")
+	}
+	return CheckName("label", value)
 }
 
 // MonthLayout is how a month is written.

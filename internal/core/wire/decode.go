@@ -191,7 +191,7 @@ func (r *Record) Check(arrived time.Time) error {
 	case r.Kind == KindCommand:
 		return CheckCommand(r.Command)
 	case r.Kind == KindLease && (r.Stamp.Node == 0 || r.Lease.Subject.Scope.Shared() || r.Lease.Need.Negative() || r.Lease.Want.Negative()):
-		return bad("lease", "is not from a node, for an account, key or user")
+		return bad("lease", "is not from a node, for an account, key, user or label")
 	case r.Kind == KindReport && r.Report.Name == "":
 		return bad("report.name", "is required")
 	case r.Kind == KindReport:

@@ -220,7 +220,7 @@ func (d *Decoder) labels() (map[string]string, error) {
 			return bad(fmt.Sprintf("labels.%.64s", key), "must be a string")
 		}
 		if labels[string(key)], err = d.json.Str(); err == nil && len(labels) > MaxLabels {
-			return checkLabels(labels)
+			return CheckLabels(labels)
 		}
 		return err
 	})

@@ -3,7 +3,6 @@
 package wire
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/util/fixed"
@@ -12,69 +11,6 @@ import (
 
 // Version is the record format that this build writes, and the newest it reads.
 const Version = 1
-
-// Scope is what a limit counts by, and so the kind of a subject.
-type Scope uint8
-
-// Scope values are stored: add to the end only.
-const (
-	ScopeAccount Scope = iota
-	ScopeKey
-	ScopeUser
-	ScopeIP
-	ScopeOrigin
-	Scopes // the number of scopes
-)
-
-// ScopeNames has each scope's name in JSON, YAML and SQL.
-var ScopeNames = [Scopes]string{"account", "key", "user", "ip", "origin"}
-
-func (s Scope) String() string { return ScopeNames[s] }
-
-// Shared reports whether subjects of this scope span accounts.
-func (s Scope) Shared() bool { return s >= ScopeIP }
-
-// Subject is one thing that limits count: an account, a key or user within an
-// account, or an address or origin, which has no account.
-type Subject struct {
-	Scope   Scope  `json:"scope"`
-	Account string `json:"account,omitempty"`
-	ID      string `json:"id,omitempty"`
-}
-
-// Describe names the subject for a person.
-func (s Subject) Describe() string {
-	switch {
-	case s.Scope == ScopeAccount:
-		return fmt.Sprintf("account %q", s.Account)
-	case s.Scope.Shared():
-		return fmt.Sprintf("%s %q", s.Scope, s.ID)
-	}
-	return fmt.Sprintf("%s %q of account %q", s.Scope, s.ID, s.Account)
-}
-
-// SubjectOf returns the event's subject in a scope, if it has one.
-func SubjectOf(e *schema.Event, scope Scope) (Subject, bool) {
-	switch scope {
-	case ScopeAccount:
-		return Subject{scope, e.Account, ""}, e.Account != ""
-	case ScopeKey:
-		return Subject{scope, e.Account, e.Key}, e.Account != "" && e.Key != ""
-	case ScopeUser:
-		return Subject{scope, e.Account, e.User}, e.Account != "" && e.User != ""
-	case ScopeIP:
-		return Subject{scope, "", e.IP}, e.IP != ""
-	}
-	return Subject{scope, "", e.Origin}, e.Origin != ""
-}
-
-// PartitionKey is the Kafka key of the records that concern s.
-func (s Subject) PartitionKey() string {
-	if s.Scope.Shared() {
-		return s.Scope.String() + ":" + s.ID
-	}
-	return s.Account
-}
 
 // Stamp places a record in its node's own order. The fold remembers the highest
 // Seq from each node, which tells it a resent record from a new one, and tells
@@ -220,6 +156,8 @@ type Report struct {
 	Reads int `json:"reads,omitempty"`
 	// ClockAheadMS is how far the machine's clock is ahead of the pipeline's, if it is wrong.
 	ClockAheadMS int64 `json:"clock_ahead_ms,omitempty"`
+	// Trouble is a fault in the node's own files or settings.
+	Trouble string `json:"trouble,omitempty"`
 	// Stopped marks the last report before a clean shutdown.
 	Stopped bool `json:"stopped,omitempty"`
 }

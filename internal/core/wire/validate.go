@@ -62,7 +62,7 @@ func PrepareAnonymous(e *schema.Event, now time.Time) error {
 	if e.Usage.Requests == 0 && !e.Usage.NoRequest && e.Admission == "" {
 		e.Usage.Requests = 1
 	}
-	return checkLabels(e.Labels)
+	return CheckLabels(e.Labels)
 }
 
 const tooFarAhead = "is more than a day ahead"
@@ -75,6 +75,9 @@ func IsAhead(err error) bool {
 
 // CheckNames checks the length and characters of each of e's names.
 func CheckNames(e *schema.Event) error {
+	if strings.HasPrefix(e.Key, SecretPrefix) {
+		return bad("key", "is a key's secret, which was not stored; give the key's name")
+	}
 	admission := ShortAdmission(e.Admission) // inherit has checked the rest
 	if isPlain(e.ID) && isPlain(e.Account) && isPlain(e.Key) && isPlain(e.User) && isPlain(e.Model) &&
 		isPlain(e.Endpoint) && isPlain(e.Actor) && isPlain(e.IP) && isPlain(e.Origin) && isPlain(admission) && isPlain(e.Import) {
@@ -206,7 +209,8 @@ func IsIdentifier(s string) bool {
 	return s != "" && len(s) <= 64 && strings.Trim(s, allowed) == ""
 }
 
-func checkLabels(labels map[string]string) error {
+// CheckLabels checks the number of labels, and each name and value.
+func CheckLabels(labels map[string]string) error {
 	if len(labels) > MaxLabels {
 		return bad("labels", fmt.Sprintf("has more than %d labels", MaxLabels))
 	}

@@ -60,12 +60,9 @@ func (s *Server) fromGateway(next handler) handler {
 }
 
 func (s *Server) authByKey(w http.ResponseWriter, r *http.Request) error {
-	if s.Keys == nil {
-		return &statusError{http.StatusNotImplemented, "this node knows no API keys: start it with --keys"}
-	}
 	return s.forwardAuth(w, r, func(target *url.URL) (keyfile.Owner, error) {
 		secret, _ := apikey.Find(r.Header, target)
-		return s.Keys.Lookup(secret)
+		return s.Keys.Identify(s.Enforcer, secret)
 	})
 }
 
@@ -86,9 +83,9 @@ func (s *Server) forwardAuth(w http.ResponseWriter, r *http.Request, identify fu
 	}
 	owner, err := identify(target)
 	if err != nil {
+		status := apikey.StatusOf(err)
 		return sendRefusal(w, r, &schema.Verdict{
-			Status: http.StatusUnauthorized, Headers: map[string]string{"WWW-Authenticate": "Bearer"},
-			Body: reply.ErrorBody(http.StatusUnauthorized, err.Error()),
+			Status: status, Headers: map[string]string{"WWW-Authenticate": "Bearer"}, Body: reply.ErrorBody(status, err.Error()),
 		})
 	}
 	endpoint := cmp.Or(r.Header.Get("X-Forwarded-Method"), http.MethodGet) + " " + path.Clean("/"+target.Path)

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/tallygate/tallygate/enforcer"
+	"github.com/tallygate/tallygate/internal/web/keyfile"
 )
 
 func (s *Server) registerMetrics(metrics promauto.Factory) {
@@ -15,11 +16,11 @@ func (s *Server) registerMetrics(metrics promauto.Factory) {
 	s.allowed, s.refused = checks.WithLabelValues("allowed"), checks.WithLabelValues("refused")
 	s.events = metrics.NewCounter(prometheus.CounterOpts{Name: "tallygate_http_events_total", Help: "Events accepted over HTTP."})
 	s.failures = metrics.NewCounterVec(prometheus.CounterOpts{Name: "tallygate_http_errors_total", Help: "Requests answered with an error."}, []string{"route", "code"})
-	NodeMetrics(metrics, s.Enforcer)
+	NodeMetrics(metrics, s.Enforcer, s.Keys)
 }
 
-// NodeMetrics registers the health of an enforcer.
-func NodeMetrics(metrics promauto.Factory, e *enforcer.Enforcer) {
+// NodeMetrics registers the health of an enforcer, and of its keys file, which may be nil.
+func NodeMetrics(metrics promauto.Factory, e *enforcer.Enforcer, keys *keyfile.File) {
 	gauge := func(name, help string, value func(enforcer.Stats) float64) {
 		metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "tallygate_node_" + name, Help: help}, func() float64 { return value(e.Stats()) })
 	}
@@ -32,7 +33,13 @@ func NodeMetrics(metrics promauto.Factory, e *enforcer.Enforcer) {
 	gauge("clock_ahead_seconds", "How far the machine's clock is ahead of the pipeline's; negative if it is behind.", func(s enforcer.Stats) float64 {
 		return s.ClockAhead.Seconds()
 	})
-	gauge("subjects", "Accounts, keys, users, addresses and origins in the cache.", func(s enforcer.Stats) float64 { return float64(s.Subjects) })
+	gauge("keys_file_broken", "1 while an edit of the keys file cannot be loaded, so that its old keys stay in force.", func(enforcer.Stats) float64 {
+		if keys.Trouble() != nil {
+			return 1
+		}
+		return 0
+	})
+	gauge("subjects", "Accounts, keys, users, labels, addresses and origins in the cache.", func(s enforcer.Stats) float64 { return float64(s.Subjects) })
 	gauge("spool_bytes", "Bytes that Kafka has not acknowledged.", func(s enforcer.Stats) float64 { return float64(s.SpoolBytes) })
 	gauge("spool_records", "Records that Kafka has not acknowledged.", func(s enforcer.Stats) float64 { return float64(s.SpoolRecords) })
 	gauge("policy_applied_timestamp_seconds", "When the policy in force was applied.", func(s enforcer.Stats) float64 {

@@ -27,7 +27,7 @@ type Config struct {
 	Enforcer *enforcer.Enforcer
 	// Books adds the routes that read and administer. It is nil on a plain node.
 	Books *books.Books
-	// Keys lets forward-auth identify callers by their API keys. It may be nil.
+	// Keys has API keys beside those that Tallygate issues. It may be nil.
 	Keys    *keyfile.File
 	Metrics *prometheus.Registry
 	Log     zerolog.Logger
@@ -74,8 +74,15 @@ func New(cfg Config) *Server {
 	s.handle("GET /v1/accounts/{id}/quotas", Emit|Read, s.quotas)
 	s.handle("PUT /v1/accounts/{id}/quotas/{quota}/{resource}", Emit, s.acquire)
 	s.handle("DELETE /v1/accounts/{id}/quotas/{quota}/{resource}", Emit, s.release)
+	s.handle("POST /v1/accounts/{id}/keys", Admin, s.issueKey)
+	s.handle("POST /v1/accounts/{id}/keys/{name}/rotate", Admin, s.rotateKey)
+	s.handle("DELETE /v1/accounts/{id}/keys/{name}", Admin, s.revokeKey)
+	s.handle("POST /v1/keys/identify", Emit, s.identifyKey)
 	s.handleForwardAuth()
 	if cfg.Books != nil {
+		s.handle("GET /v1/accounts", Read, s.accounts)
+		s.handle("GET /v1/accounts/{id}/keys", Read, s.keys)
+		s.handle("GET /v1/accounts/{id}/labels", Read, s.labelLimits)
 		s.handle("GET /v1/usage", Read, s.usage)
 		s.handle("GET /v1/accounts/{id}/statement", Read, s.statement)
 		s.handle("GET /v1/decisions", Read, s.decisions)

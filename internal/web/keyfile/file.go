@@ -10,14 +10,10 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/core/apikey"
+	"github.com/tallygate/tallygate/internal/core/node"
 	"github.com/tallygate/tallygate/internal/util/chans"
-)
-
-// The errors of Lookup, which are worded for the client.
-var (
-	ErrNoKey   = errors.New("no API key was sent: send one as Authorization: Bearer KEY")
-	ErrUnknown = errors.New("the API key is not known")
 )
 
 // pollEvery is how often the file is looked at. Polling follows a file through
@@ -28,6 +24,8 @@ const pollEvery = 250 * time.Millisecond
 type File struct {
 	path string
 	keys atomic.Pointer[table]
+	// trouble is why the last change was not loaded, or nil.
+	trouble atomic.Pointer[error]
 }
 
 // Open reads a file, and follows its changes until ctx ends.
@@ -44,13 +42,37 @@ func Open(ctx context.Context, path string, log zerolog.Logger) (*File, error) {
 // Lookup returns the owner of a secret key.
 func (f *File) Lookup(secret string) (Owner, error) {
 	if secret == "" {
-		return Owner{}, ErrNoKey
+		return Owner{}, apikey.ErrMissing
 	}
 	owner, known := (*f.keys.Load())[apikey.Fingerprint(secret)]
 	if !known {
-		return Owner{}, ErrUnknown
+		return Owner{}, node.ErrUnknownKey
 	}
 	return owner, nil
+}
+
+// Identify returns the owner of a secret that Tallygate issued, or that is in the file. It accepts a nil File.
+func (f *File) Identify(e *enforcer.Enforcer, secret string) (Owner, error) {
+	key, err := e.Authenticate(secret)
+	// A row in the file must not bring a revoked key back.
+	if err == nil || f == nil || errors.Is(err, node.ErrEndedKey) {
+		return Owner{key.Account, key.Name}, err
+	}
+	if owner, unlisted := f.Lookup(secret); unlisted == nil {
+		return owner, nil
+	}
+	return Owner{}, err
+}
+
+// Trouble says why the keys in force are not those in the file, or is nil. It accepts a nil File.
+func (f *File) Trouble() error {
+	if f == nil {
+		return nil
+	}
+	if err := f.trouble.Load(); err != nil && *err != nil {
+		return fmt.Errorf("the keys file was not reloaded, and its old keys stay in force: %w", *err)
+	}
+	return nil
 }
 
 func (f *File) load() error {
@@ -76,7 +98,9 @@ func (f *File) follow(ctx context.Context, loaded os.FileInfo, log zerolog.Logge
 		current := f.version()
 		if same(current, previous) && !same(current, loaded) {
 			loaded = current
-			if err := f.load(); err != nil {
+			err := f.load()
+			f.trouble.Store(&err)
+			if err != nil {
 				log.Error().Err(err).Msg("the keys were not reloaded, and the old ones stay in force")
 			} else {
 				log.Info().Int("keys", len(*f.keys.Load())).Msg("reloaded the keys")

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/tallygate/tallygate/internal/core/apikey"
+	"github.com/tallygate/tallygate/internal/core/node"
 )
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
@@ -87,7 +88,7 @@ func TestReload(t *testing.T) {
 				t.Errorf("got %s, want %s", got, want)
 			}
 		}
-		if _, err := keys.Lookup(apikey.Fingerprint("sk-one")); !errors.Is(err, ErrUnknown) {
+		if _, err := keys.Lookup(apikey.Fingerprint("sk-one")); !errors.Is(err, node.ErrUnknownKey) {
 			t.Errorf("a fingerprint served as a key: %v", err)
 		}
 		write("key,account\nsk-two,glo")

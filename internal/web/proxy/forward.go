@@ -13,6 +13,7 @@ import (
 	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/core/apikey"
 	"github.com/tallygate/tallygate/internal/core/reply"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/provider"
 )
 
@@ -60,13 +61,21 @@ func (b *buffers) Get() []byte {
 func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferBytes]byte)(buffer)) }
 
 func (x *exchange) rewrite(r *httputil.ProxyRequest) {
-	cfg, out := &x.proxy.cfg, r.Out
-	target := *cfg.Upstream
+	out, target, shared := r.Out, *x.upstream.url, x.proxy.cfg.Providers != nil
 	if strings.HasPrefix(r.In.URL.Path, strings.TrimSuffix(target.Path, "/")+"/") {
 		target.Path, target.RawPath = "", "" // both the upstream's URL and the client's end in /v1
 	}
-	if cfg.UpstreamKey != "" {
-		apikey.Replace(out, x.keyHeader, cfg.UpstreamKey)
+	if shared {
+		// A provider's URL may end in the version, as in /openai/v1.
+		version, _, _ := strings.Cut(strings.TrimPrefix(r.In.URL.Path, "/"), "/")
+		target.Path = strings.TrimSuffix(strings.TrimSuffix(target.Path, "/"), "/"+version)
+		// These choose among the operator's own accounts at the provider.
+		for _, name := range []string{"Openai-Organization", "Openai-Project", "X-Goog-User-Project", "Cookie"} {
+			out.Header.Del(name)
+		}
+	}
+	if x.upstream.key != "" || shared || strings.HasPrefix(x.secret, wire.SecretPrefix) {
+		apikey.Replace(out, x.keyHeader, x.upstream.key)
 		// Under one key, it could fetch the reply that another account was given.
 		out.Header.Del("Idempotency-Key")
 	}

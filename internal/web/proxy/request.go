@@ -32,6 +32,8 @@ type request struct {
 	// tier and modalities are the service tier and the kinds of output that the client asks for.
 	tier       string
 	modalities []string
+	// edits is set for a route that changes a stored reply.
+	edits bool
 	// doubtful is set if the upstream may read the body otherwise than the proxy does.
 	doubtful bool
 	// inputTokens is an estimate, and maxTokens is zero if the client set none.
@@ -42,8 +44,11 @@ type request struct {
 
 var errUpgrade = errors.New("this proxy cannot meter a WebSocket, and so does not pass one on")
 
-// statusOf returns the status for an error of readRequest.
+// statusOf returns the status for an error of readRequest or of choose.
 func statusOf(err error) int {
+	if refusal, ok := errors.AsType[*closedError](err); ok {
+		return refusal.status
+	}
 	switch {
 	case errors.As(err, new(*http.MaxBytesError)):
 		return http.StatusRequestEntityTooLarge
@@ -112,7 +117,7 @@ func (q *request) readFields(askUsage bool) error {
 	q.model = cmp.Or(q.model, text(body.get("model", "agent")))
 	q.user = wire.CleanName(cmp.Or(text(body.get("user", "safety_identifier")), text(readObject(body.get("metadata")).get("user_id"))))
 	if q.kind == edit {
-		q.kind = free
+		q.kind, q.edits = free, true
 		if q.model != "" || estimateInput(body) > 0 {
 			q.kind = unknown
 		}

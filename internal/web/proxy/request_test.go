@@ -48,7 +48,7 @@ func TestAskingForUsageChangesNothingElse(t *testing.T) {
 
 func TestUpstreamPathIsNotDoubled(t *testing.T) {
 	for base, want := range map[string]string{"": "/v1/models", "/": "/v1/models", "/v1": "/v1/models", "/v1/": "/v1/models", "/openai": "/openai/v1/models"} {
-		x := exchange{call: &call{}, proxy: &Proxy{cfg: Config{Options: Options{Upstream: &url.URL{Path: base}}}}}
+		x := exchange{call: &call{upstream: &upstream{url: &url.URL{Path: base}}}, proxy: &Proxy{}}
 		r := httputil.ProxyRequest{In: httptest.NewRequest("GET", "/v1/models", nil), Out: httptest.NewRequest("GET", "/v1/models", nil)}
 		if x.rewrite(&r); r.Out.URL.Path != want {
 			t.Errorf("under %q: got %s, want %s", base, r.Out.URL.Path, want)
