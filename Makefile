@@ -5,7 +5,7 @@ LISTEN  ?= 127.0.0.1:7420
 # No C compiler is needed, and the binary and the tests share one build cache.
 export CGO_ENABLED = 0
 
-.PHONY: build run test race lint lint-python integration soak bench dist deploy-check
+.PHONY: build run test race lint lint-python clients integration soak bench dist deploy-check
 
 # The binary, and the ClickHouse engine if it is missing.
 build:
@@ -60,6 +60,10 @@ lint-python:
 	bin/python/bin/ruff check --no-cache --extend-select ANN,B,I integration/clients
 	bin/python/bin/ruff format --no-cache --check --line-length 140 integration/clients
 	bin/python/bin/mypy --strict --cache-dir bin/python/mypy-cache integration/clients
+
+# The Python and TypeScript clients: linters, type checkers, installs, and tests against `up`.
+clients: build
+	clients/check
 
 # Archives and their checksums, in dist/. .ci/dist-check tries one, and the SDK, outside the checkout.
 dist:
