@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 
 	"github.com/tallygate/tallygate/internal/core/credit"
@@ -140,15 +139,10 @@ func (b *bookings) addStored(found []Entry) {
 // Live returns the newest booking of each of these ids that has one and is not void, with
 // its corrections in its Cost. It is for readers outside the fold.
 func Live(ctx context.Context, source Source, ids []Identity) (live []Entry, err error) {
-	b := bookings{wanted: map[Identity]*booking{}, stored: math.MaxInt64}
-	for _, id := range ids {
-		b.wanted[id] = nil
-	}
-	found, err := source.Booked(ctx, ids)
-	b.addStored(found)
-	for _, id := range ids {
-		if booked := b.wanted[id]; booked != nil && !booked.void {
-			live, b.wanted[id] = append(live, booked.Entry), nil
+	fates, err := Fates(ctx, source, ids)
+	for _, fate := range fates {
+		if !fate.Void && !fate.Reused {
+			live = append(live, fate.Entry)
 		}
 	}
 	return live, err

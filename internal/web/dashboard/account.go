@@ -3,8 +3,9 @@ package dashboard
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net/http"
-	"strconv"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,25 +21,27 @@ import (
 
 type accountPage struct {
 	frame
+	controls
 	schema.Account
-	Ranges   []choice
-	Causes   []cause
-	Gauges   []gauge
-	Forecast forecast
-	Tier     *tier
+	Tabs, Ranges []choice
+	Causes       []cause
+	Gauges       []gauge
+	Forecast     forecast
+	Tier         *tier
 	// Raisable and Resettable name the limits that the forms offer.
 	Raisable, Resettable []string
+	Plans                []string
+	// LabelLimits is the plan's limits on labels, and LabelGauges their use by each value.
+	LabelLimits []*policy.Limit
+	LabelGauges []gauge
 
 	Details    panel[details]
 	Usage      panel[usage]
 	Refusals   panel[[]refusal]
 	Decisions  panel[[]entry]
 	Statements panel[[]report.Statement]
-
-	// Done says what the last action did.
-	Done string
-	form form
-	url  string
+	Issued     panel[issuedKeys]
+	Labels     panel[labelUses]
 }
 
 // details is what only the stored states and the policy tell of an account.
@@ -64,23 +67,29 @@ const (
 	maxDecisions = 50
 )
 
-func (d *dashboard) account(w http.ResponseWriter, r *http.Request, s session) {
-	d.showAccount(w, r, s, http.StatusOK, newForm())
-}
-
-func (d *dashboard) showAccount(w http.ResponseWriter, r *http.Request, s session, code int, f form) {
-	ctx, id, span := r.Context(), r.URL.Query().Get("id"), spanOf(r)
+// accountOf returns the account that a page is about. If the request names none, it has been answered.
+func (d *dashboard) accountOf(w http.ResponseWriter, r *http.Request, s session) (id string, ok bool) {
+	id = r.URL.Query().Get("id")
 	if id == "" {
 		http.Redirect(w, r, "/accounts", http.StatusSeeOther)
-		return
+		return "", false
 	}
 	if err := wire.CheckName("the account's name", id); err != nil {
 		d.problem(w, s, http.StatusBadRequest, err.Error())
+		return "", false
+	}
+	return id, true
+}
+
+func (d *dashboard) showAccount(w http.ResponseWriter, r *http.Request, s session, code int, f form) {
+	id, ok := d.accountOf(w, r, s)
+	if !ok {
 		return
 	}
+	ctx, span, latest := r.Context(), spanOf(r), afterActions(d, id)
 	page := accountPage{
-		frame: frame{Title: id, Section: "accounts", Session: s}, Ranges: span.choices(accountURL(id) + "&"),
-		form: f, url: accountURL(id) + "&range=" + span.name, Done: confirmations[schema.CommandType(r.URL.Query().Get("done"))],
+		frame: frame{Title: id, Section: "accounts", Session: s}, controls: newControls(r, s, f),
+		Tabs: monthSoFar(time.Now()).tabs(id, "/account"), Ranges: span.choices(accountURL(id) + "&"),
 	}
 	var err error
 	together(
@@ -95,7 +104,13 @@ func (d *dashboard) showAccount(w http.ResponseWriter, r *http.Request, s sessio
 			page.Refusals = d.refusals.get(d, id, func(ctx context.Context) ([]refusal, error) { return d.readRefusals(ctx, id) })
 		},
 		func() {
-			page.Statements = d.statements.get(d, [2]string{id, strconv.FormatInt(d.actions.Load(), 10)}, func(ctx context.Context) ([]report.Statement, error) { return d.readStatements(ctx, id) })
+			page.Statements = d.statements.get(d, latest, func(ctx context.Context) ([]report.Statement, error) { return d.readStatements(ctx, id) })
+		},
+		func() {
+			page.Issued = d.issued.get(d, latest, func(ctx context.Context) (issuedKeys, error) { return d.readIssuedKeys(ctx, id) })
+		},
+		func() {
+			page.Labels = d.labelUses.get(d, latest, func(ctx context.Context) (labelUses, error) { return d.readLabelUses(ctx, id) })
 		},
 		func() { page.Usage = d.usageOf(id, span) },
 		func() { page.Warnings = d.warnings(d.pipeline()) },
@@ -112,8 +127,10 @@ func (page *accountPage) explain() {
 	var plan *policy.Plan
 	if p := page.Details.Data.policy; p != nil {
 		plan, page.Tier = p.Plan(page.Plan), nextTier(&page.Account, p)
+		page.Plans = slices.Sorted(maps.Keys(p.Plans))
 	}
 	page.Causes, page.Gauges = causesOf(&page.Account, plan), gaugesOf(page.Limits, &page.Account, plan, "")
+	page.LabelGauges = gaugesOf(page.Labels.Data.Fullest, &page.Account, plan, "")
 	page.Forecast = forecastOf(&page.Account, time.Now())
 	for i := range page.Causes {
 		page.elaborate(&page.Causes[i])
@@ -127,6 +144,9 @@ func (page *accountPage) explain() {
 		return
 	}
 	for _, l := range plan.Limits {
+		if l.Label != "" {
+			page.LabelLimits = append(page.LabelLimits, l)
+		}
 		if l.Kind != policy.Credit && !l.Scope.Shared() {
 			page.Raisable = append(page.Raisable, l.Name)
 		}
@@ -209,7 +229,11 @@ func overrides(st *subject.Standing, key string, p *policy.Policy, now int64) (s
 		if o.Until <= now {
 			continue
 		}
-		text := fmt.Sprintf("%s is set to %s", o.Limit, limitAmount(p, o.Limit, o.Max))
+		limit, value, _ := strings.Cut(o.Limit, "=")
+		text := fmt.Sprintf("%s is set to %s", limit, limitAmount(p, limit, o.Max))
+		if value != "" {
+			text += " for " + value
+		}
 		if key != "" {
 			text += " for key " + key
 		}

@@ -1,6 +1,7 @@
 package dashboard
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -26,6 +27,9 @@ var confirmations = map[schema.CommandType]string{
 	schema.CloseMonth:      "The month is closed.",
 	schema.OverrideLimit:   "The override is set.",
 	schema.ClearSpendLimit: "Its own spend limit is removed.",
+	schema.SetPlan:         "The plan is changed.",
+	schema.ExpireKey:       "The key's expiry is set.",
+	schema.RevokeKey:       "The key is revoked.",
 }
 
 const commandWait = 8 * time.Second
@@ -47,24 +51,67 @@ type dialog struct {
 	Command, Title, Verb, Action, CSRF string
 }
 
+// controls is the part of a page that acts on an account.
+type controls struct {
+	// Done says what the last action did.
+	Done               string
+	form               form
+	account, url, csrf string
+}
+
+func newControls(r *http.Request, s session, f form) controls {
+	query := r.URL.Query()
+	return controls{confirmations[schema.CommandType(query.Get("done"))], f, query.Get("id"), samePage(r, ""), s.CSRF}
+}
+
+// samePage returns the address of a request's page, which confirms a command if one is given.
+func samePage(r *http.Request, done schema.CommandType) string {
+	query := r.URL.Query()
+	query.Del("done")
+	if done != "" {
+		query.Set("done", string(done))
+	}
+	return r.URL.Path + "?" + query.Encode()
+}
+
 // Dialog returns a command's form, with what was typed in it if it is the one that failed.
-func (page accountPage) Dialog(command, title, verb string) dialog {
-	f := page.form
+func (c controls) Dialog(command, title, verb string) dialog {
+	f := c.form
 	if f.Sent.Get("type") != command {
 		f = form{Nonce: f.Nonce}
 	}
-	return dialog{f, command, title + " " + page.Account.Account, verb, page.url, page.Session.CSRF}
+	return dialog{f, command, title + " " + c.account, verb, c.url, c.csrf}
 }
 
-func (d *dashboard) act(w http.ResponseWriter, r *http.Request, s session) {
-	if !s.Admin {
-		d.problem(w, s, http.StatusForbidden, "A read token cannot change an account. Sign in with the admin token.")
-		return
+// showPage answers with a page that has forms.
+type showPage func(w http.ResponseWriter, r *http.Request, s session, code int, f form)
+
+func viewing(show showPage) func(http.ResponseWriter, *http.Request, session) {
+	return func(w http.ResponseWriter, r *http.Request, s session) { show(w, r, s, http.StatusOK, newForm()) }
+}
+
+func (d *dashboard) acting(show showPage) func(http.ResponseWriter, *http.Request, session) {
+	return func(w http.ResponseWriter, r *http.Request, s session) {
+		switch kind := schema.CommandType(r.PostForm.Get("type")); {
+		case !s.Admin:
+			d.problem(w, s, http.StatusForbidden, "A read token cannot change an account. Sign in with the admin token.")
+		case kind == schema.IssueKey || kind == schema.RotateKey:
+			d.giveSecret(w, r, s, show)
+		case confirmations[kind] == "" || r.PostForm.Get("nonce") == "":
+			d.problem(w, s, http.StatusBadRequest, "That is not one of the dashboard's forms.")
+		default:
+			d.sendCommand(w, r, s, show)
+		}
 	}
-	if confirmations[schema.CommandType(r.PostForm.Get("type"))] == "" || r.PostForm.Get("nonce") == "" {
-		d.problem(w, s, http.StatusBadRequest, "That is not one of the dashboard's forms.")
-		return
-	}
+}
+
+// acted makes the next page show what was done.
+func (d *dashboard) acted(ctx context.Context) {
+	d.api.Books.Freshen(ctx)
+	d.actions.Add(1)
+}
+
+func (d *dashboard) sendCommand(w http.ResponseWriter, r *http.Request, s session, show showPage) {
 	command, err := commandOf(r.URL.Query().Get("id"), r.PostForm, time.Now())
 	if err == nil {
 		ctx, cancel := context.WithTimeout(r.Context(), commandWait)
@@ -72,9 +119,8 @@ func (d *dashboard) act(w http.ResponseWriter, r *http.Request, s session) {
 		_, err = d.api.Command(ctx, command)
 	}
 	if err == nil {
-		d.api.Books.Freshen(r.Context())
-		d.actions.Add(1)
-		http.Redirect(w, r, accountURL(command.Account)+"&range="+spanOf(r).name+"&done="+string(command.Type), http.StatusSeeOther)
+		d.acted(r.Context())
+		http.Redirect(w, r, samePage(r, command.Type), http.StatusSeeOther)
 		return
 	}
 	code, problem := api.Describe(err)
@@ -87,7 +133,19 @@ func (d *dashboard) act(w http.ResponseWriter, r *http.Request, s session) {
 			f.Problem = "This is queued, but the pipeline has not confirmed it. It takes effect when the pipeline is back. Sending it again unchanged acts once."
 		}
 	}
-	d.showAccount(w, r, s, code, f)
+	show(w, r, s, code, f)
+}
+
+// untilOf returns the zero time if no day was given.
+func untilOf(fields url.Values) (time.Time, error) {
+	if fields.Get("until") == "" {
+		return time.Time{}, nil
+	}
+	until, err := time.Parse(time.DateOnly, fields.Get("until"))
+	if err != nil {
+		return until, &schema.FieldError{Field: "until", Problem: "is not a date, such as 2026-02-01"}
+	}
+	return until, nil
 }
 
 // commandOf reads a form. The id covers its fields as well as its nonce, so that a form
@@ -96,9 +154,17 @@ func commandOf(account string, fields url.Values, now time.Time) (schema.Command
 	c := schema.Command{
 		ID: "dashboard-" + wire.Digest(fields.Encode()), Account: account, Type: schema.CommandType(fields.Get("type")),
 		Key: fields.Get("key"), Limit: fields.Get("limit"), Note: strings.TrimSpace(fields.Get("note")),
-		User: fields.Get("user"), Grant: fields.Get("grant"), Event: strings.TrimSpace(fields.Get("event")), Month: fields.Get("month"),
+		User: fields.Get("user"), Grant: fields.Get("grant"), Month: fields.Get("month"),
+		Plan: fields.Get("plan"), Label: fields.Get("label"),
+		// An id that was typed is trimmed. One from the log is exact.
+		Event:       cmp.Or(fields.Get("listed"), strings.TrimSpace(fields.Get("event"))),
 		Promotional: fields.Get("kind") == "promotional",
 	}
+	until, err := untilOf(fields)
+	if err != nil {
+		return c, err
+	}
+	c.Until = until
 	switch span := fields.Get("for"); span {
 	case "":
 	case "month":
@@ -109,13 +175,6 @@ func commandOf(account string, fields url.Values, now time.Time) (schema.Command
 			return c, &schema.FieldError{Field: "for", Problem: "is not a length of time"}
 		}
 		c.ForMS = length.Milliseconds()
-	}
-	if day := fields.Get("until"); day != "" {
-		until, err := time.Parse(time.DateOnly, day)
-		if err != nil {
-			return c, &schema.FieldError{Field: "until", Problem: "is not a date, such as 2026-02-01"}
-		}
-		c.Until = until
 	}
 	figure := func(field string) string { return strings.TrimPrefix(strings.TrimSpace(fields.Get(field)), "$") }
 	switch c.Type {

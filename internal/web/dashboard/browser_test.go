@@ -150,3 +150,97 @@ func TestOperatorLiftsASuspensionInABrowser(t *testing.T) {
 	s.Stop()
 	b.sees("#pulse", "Offline")
 }
+
+func (b *browser) fill(selector, value string) {
+	b.t.Helper()
+	b.do(chromedp.SetValue(chromedp.CSS(selector), value))
+}
+
+// fitsAPhone also saves pictures of the page, if TALLYGATE_TEST_SCREENSHOTS names a folder.
+func (b *browser) fitsAPhone(name string) {
+	b.t.Helper()
+	for _, width := range []int64{360, 1280} {
+		b.do(chromedp.EmulateViewport(width, 900))
+		b.until(fmt.Sprintf("innerWidth == %d && document.documentElement.scrollWidth <= innerWidth", width))
+		b.until("[...document.querySelectorAll('.plot')].every((box) => box.querySelector('canvas').clientWidth == box.clientWidth)")
+		if folder := os.Getenv("TALLYGATE_TEST_SCREENSHOTS"); folder != "" {
+			picture, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+			testkit.Must(b.t, err)
+			testkit.Must(b.t, os.WriteFile(fmt.Sprintf("%s/%s-%d.png", folder, name, width), picture, 0o600))
+		}
+	}
+}
+
+func TestOperatorFollowsTheMoneyInABrowser(t *testing.T) {
+	b := newBrowser(t)
+	s := stack.Start(t, teamPolicy)
+	now := time.Now().UTC()
+	for day := 1; day <= 14; day++ {
+		for i, team := range []string{"search", "support", "research"} {
+			fields := fmt.Sprintf(`"account": "acme", "model": "small", "key": "%s-app", "labels": {"team": %[1]q}`, team)
+			emitAt(s, now.AddDate(0, 0, -day), fields, (3-i)*100_001*(2+(day+i)%5))
+		}
+	}
+	s.Emit(`{"account": "acme", "model": "brand-new", "usage": {"input_tokens": 5}}`)
+	s.Emit(`{"id": "mistake", "account": "acme", "model": "m", "labels": {"team": "red"}, "usage": {"input_tokens": 3}}`)
+	s.Settle()
+
+	b.do(chromedp.Navigate(s.URL + "/spend?id=acme"))
+	b.until("document.activeElement.id == 'token'")
+	b.press(stack.Token + kb.Enter)
+	b.sees("#unpriced", "1 unpriced event")
+
+	// What is chosen outlasts an update of the page.
+	b.fill("#picker [name=from]", now.AddDate(0, 0, -14).Format(time.DateOnly))
+	b.fill("#picker [name=by]", "label.team")
+	s.Emit(`{"account": "acme", "model": "brand-new", "usage": {"input_tokens": 5}}`)
+	b.sees("#unpriced", "2 unpriced events")
+	b.click("#picker button")
+	b.sees("#bands", "By team")
+	b.sees("#bands tfoot", "$37.400344")
+	b.until("document.querySelector('#export').search.includes('by=label.team')")
+	b.do(chromedp.Focus(chromedp.CSS("#plot-spend")))
+	b.press(kb.ArrowLeft + kb.ArrowLeft + kb.ArrowLeft)
+	b.sees("#plot-spend output", "search: $")
+	b.fitsAPhone("spend")
+
+	b.click(".tabs a[href^='/events']")
+	b.sees("#events", "mistake")
+	b.click("[data-listed=mistake]")
+	b.until("document.querySelector('dialog[open] [name=cost]').value == '$3.00'")
+	b.fitsAPhone("void")
+	b.click("dialog[open] .primary")
+	b.sees("#events .void", "mistake")
+	b.fitsAPhone("events")
+	b.click(".tabs a[href^='/spend']")
+	b.sees("#bands tfoot", "$34.400344")
+
+	b.click(".tabs a[href^='/account']")
+	b.sees("#issued", "No key has been issued.")
+	b.click("#open-issue")
+	b.press("production" + kb.Tab + "team=red" + kb.Enter)
+	b.sees("#secret", "sk-tg-")
+	b.fitsAPhone("secret")
+	b.do(chromedp.Reload())
+	b.sees("#issued", "production")
+	b.until("!document.documentElement.outerHTML.includes('sk-tg-') && !document.querySelector('dialog[open]')")
+	b.click("#issued [data-dialog=rotate_key]")
+	b.click("dialog[open] .primary")
+	b.sees(".secret", "The former secret works until")
+	b.click("#back")
+
+	s.Emit(`{"account": "acme", "model": "m", "labels": {"team": "red"}, "usage": {"input_tokens": 19}}`)
+	b.sees("#labels", "$19.00 of $20.00")
+	b.click("#labels [data-label='team=red']")
+	b.press("24" + kb.Enter)
+	b.sees("#labels", "$19.00 of $24.00")
+	b.fitsAPhone("account")
+
+	b.click("#issued [data-dialog=revoke_key]")
+	b.click("dialog[open] .primary")
+	b.sees("#issued", "revoked")
+	b.click("#open-plan")
+	b.fill("dialog[open] [name=plan]", "open")
+	b.click("dialog[open] .primary")
+	b.sees("#decisions", "Moved from plan teams to open")
+}

@@ -7,6 +7,7 @@ import (
 	"embed"
 	"html/template"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -37,16 +38,23 @@ type dashboard struct {
 	api *api.Server
 	log zerolog.Logger
 
-	lag      lagMeter
-	health   memo[struct{}, pipeline]
-	watched  memo[struct{}, watchlist]
-	usage    memo[usageKey, usage]
-	matches  memo[searchKey, []match]
-	latest   memo[struct{}, []entry]
-	refusals memo[string, []refusal]
-	// statements are kept by account and by the count of actions, so that one shows at once.
-	statements memo[[2]string, []report.Statement]
+	lag        lagMeter
+	health     memo[struct{}, pipeline]
+	watched    memo[struct{}, watchlist]
+	usage      memo[usageKey, usage]
+	matches    memo[searchKey, []match]
+	latest     memo[struct{}, []entry]
+	refusals   memo[string, []refusal]
+	labelNames memo[spendQuery, []string]
+
 	actions    atomic.Int64
+	statements memo[current[string], []report.Statement]
+	issued     memo[current[string], issuedKeys]
+	labelUses  memo[current[string], labelUses]
+	breakdowns memo[current[spendQuery], breakdown]
+	events     memo[current[report.EventQuery], eventLog]
+
+	rotating sync.Mutex
 }
 
 // Mount adds the dashboard to a server that has Books.
@@ -58,11 +66,15 @@ func Mount(server *api.Server) {
 		"GET /{$}":      d.signedIn(d.overview),
 		"GET /accounts": d.signedIn(d.search),
 		// The id is not in the path, where a browser would resolve one such as "..".
-		"GET /account":  d.signedIn(d.account),
-		"POST /account": d.signedIn(d.act),
-		"GET /login":    d.loginPage,
-		"POST /login":   d.login,
-		"POST /logout":  d.signedIn(d.logout),
+		"GET /account":   d.signedIn(viewing(d.showAccount)),
+		"POST /account":  d.signedIn(d.acting(d.showAccount)),
+		"GET /events":    d.signedIn(viewing(d.showEvents)),
+		"POST /events":   d.signedIn(d.acting(d.showEvents)),
+		"GET /spend":     d.signedIn(d.spend),
+		"GET /spend.csv": d.signedIn(d.exportSpend),
+		"GET /login":     d.loginPage,
+		"POST /login":    d.login,
+		"POST /logout":   d.signedIn(d.logout),
 		// Only assets are compressed: a page has a secret beside text that others choose.
 		"GET /assets/": gzhttp.GzipHandler(http.HandlerFunc(serveAsset)),
 	} {

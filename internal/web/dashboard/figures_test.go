@@ -28,6 +28,16 @@ func TestFiguresAreWrittenExactly(t *testing.T) {
 	}
 }
 
+func TestExactAmountsLoseNothing(t *testing.T) {
+	for given, want := range map[string]exactAmount{
+		"0": {"$0.00", "00"}, "1234.5": {"$1,234.50", "00"}, "-0.999": {"−$0.99", "90"}, "1.000000000001": {"$1.00", "0000000001"},
+	} {
+		if got := exactly(fixed.MustParse(given), 4); got != want {
+			t.Errorf("%s is written %q, want %q", given, got, want)
+		}
+	}
+}
+
 func TestForecast(t *testing.T) {
 	april := func(day int) time.Time { return time.Date(2026, 4, day, 0, 0, 0, 0, time.UTC) }
 	account := &schema.Account{MonthSpend: schema.Money(fixed.Int(100)), SpendLimit: new(schema.Money(fixed.Int(250)))}
@@ -67,6 +77,7 @@ func TestNodeStates(t *testing.T) {
 		"silent":      {Reported: now.Add(-time.Minute), Policy: applied},
 		"stopped":     {Reported: now.Add(-time.Minute), Stopped: true},
 		"wrong clock": {Reported: now, Policy: applied, ClockAheadMS: -60_000},
+		"in trouble":  {Reported: now, Policy: applied, Trouble: "keys.csv: line 2"},
 		"old policy":  {Reported: now, Policy: applied - 1},
 	} {
 		if n.assess(applied, now); n.State != want {

@@ -15,6 +15,8 @@ import (
 
 var formats = template.FuncMap{
 	"figure":     dollars,
+	"number":     number,
+	"exactly":    exactly,
 	"money":      func(m schema.Money) string { return dollars(fixed.Dec(m)) },
 	"count":      func(n int64) string { return number(fixed.Int(n)) },
 	"dollars":    func(text string) string { return dollars(decimal(text)) },
@@ -52,6 +54,28 @@ func dollars(d fixed.Dec) string {
 	fraction := strings.TrimPrefix(d.String(), "0.")
 	zeros := len(fraction) - len(strings.TrimLeft(fraction, "0"))
 	return "$" + strings.TrimRight(rounded(d, 1, zeros+2), "0")
+}
+
+// exactAmount is dollars with nothing rounded away. Rest has the digits past the cents.
+type exactAmount struct{ Cents, Rest string }
+
+func (a exactAmount) String() string { return a.Cents + a.Rest }
+
+// exactly pads to at least so many places, so that a column lines up.
+func exactly(d fixed.Dec, places int) exactAmount {
+	sign := "$"
+	if d.Negative() {
+		sign, d = "−$", d.Neg()
+	}
+	places = max(places, placesOf(d), 2)
+	text := sign + rounded(d, 1, places)
+	cut := len(text) - (places - 2)
+	return exactAmount{text[:cut], text[cut:]}
+}
+
+func placesOf(d fixed.Dec) int {
+	_, fraction, _ := strings.Cut(d.String(), ".")
+	return len(fraction)
 }
 
 // number is exact below a million, to two places, and abbreviated from there.

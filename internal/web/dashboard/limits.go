@@ -17,7 +17,7 @@ const nearPercent = 75
 
 // gauge is one limit's use, in words.
 type gauge struct {
-	Name, Key string
+	Name, Key, Label string
 	// Rule says what it counts, and Use how much of that there has been.
 	Rule, Use, Note string
 	Percent         int64
@@ -40,7 +40,7 @@ func (g gauge) Tone() string {
 // gaugeOf describes a limit of an account, or of one of its keys. The plan adds
 // the window, and is nil if the policy cannot be read.
 func gaugeOf(use schema.LimitUse, account *schema.Account, plan *policy.Plan, key string) gauge {
-	g := gauge{Name: use.Name, Key: key, Bounded: use.Max != nil, Rule: strings.ReplaceAll(use.Meter, "+", " + ")}
+	g := gauge{Name: use.Name, Key: key, Label: use.Label, Bounded: use.Max != nil, Rule: strings.ReplaceAll(use.Meter, "+", " + ")}
 	if use.Meter == costMeter {
 		g.Rule = "spend"
 	}

@@ -80,6 +80,16 @@ func (m *memo[K, T]) get(d *dashboard, key K, read func(context.Context) (T, err
 	return entry.panel
 }
 
+// current is a memo's key that changes with each action, so that the action shows at once.
+type current[K comparable] struct {
+	key     K
+	actions int64
+}
+
+func afterActions[K comparable](d *dashboard, key K) current[K] {
+	return current[K]{key, d.actions.Load()}
+}
+
 // selectRows returns a copy of row for each result that it scans into dest, which points into row.
 func selectRows[Row any](ctx context.Context, d *dashboard, query string, p store.Params, row *Row, dest ...any) (rows []Row, err error) {
 	err = d.api.Books.Store.Select(ctx, query, p, dest, func() error {

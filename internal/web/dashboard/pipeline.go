@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/books/store"
@@ -86,6 +87,12 @@ func (d *dashboard) warnings(p pipeline) (all []string) {
 	if p.Late() {
 		all = append(all, fmt.Sprintf("The books are at least %s behind the log. Check the aggregators.", lasting(p.Delay)))
 	}
+	// A broken file is usually broken on every node, so one of them speaks for all.
+	troubled := slices.IndexFunc(p.Nodes.Data, func(n node) bool { return n.Trouble != "" && !n.Stopped && time.Since(n.Reported) <= silentAfter })
+	if troubled >= 0 {
+		n := p.Nodes.Data[troubled]
+		all = append(all, fmt.Sprintf("The node %s is in trouble: %s", n.Name, n.Trouble))
+	}
 	switch age := d.api.Enforcer.Stats().CacheAge; {
 	case age == math.MaxInt64:
 		all = append(all, "This node has not loaded its cache. Check NATS and the aggregators.")
@@ -105,6 +112,8 @@ type node struct {
 	Policy       int64
 	Stopped      bool
 	ClockAheadMS int64
+	// Trouble is what the node says is wrong with it, such as a keys file that it cannot load.
+	Trouble string
 
 	State, Tone, CacheAge, Clock string
 }
@@ -113,10 +122,10 @@ func (d *dashboard) readNodes(ctx context.Context) ([]node, error) {
 	// Those in trouble come first, in case there are too many to list.
 	var n node
 	p := store.Params{}
-	nodes, err := selectRows(ctx, d, `SELECT name, reported, ifNull(cache_age_ms, -1) AS age, spool_records, policy_version, stopped, clock_ahead_ms FROM nodes
+	nodes, err := selectRows(ctx, d, `SELECT name, reported, ifNull(cache_age_ms, -1) AS age, spool_records, policy_version, stopped, clock_ahead_ms, trouble FROM nodes
 		WHERE reported > now() - if(stopped, 600, 3600)
-		ORDER BY stopped, reported > `+p.Instant(time.Now().Add(-silentAfter).UnixNano())+` AND age BETWEEN 0 AND `+p.Int(staleAfter.Milliseconds())+` AND clock_ahead_ms = 0, name LIMIT 50`,
-		p, &n, &n.Name, &n.Reported, &n.CacheAgeMS, &n.SpoolRecords, &n.Policy, &n.Stopped, &n.ClockAheadMS)
+		ORDER BY stopped, reported > `+p.Instant(time.Now().Add(-silentAfter).UnixNano())+` AND age BETWEEN 0 AND `+p.Int(staleAfter.Milliseconds())+` AND clock_ahead_ms = 0 AND trouble = '', name LIMIT 50`,
+		p, &n, &n.Name, &n.Reported, &n.CacheAgeMS, &n.SpoolRecords, &n.Policy, &n.Stopped, &n.ClockAheadMS, &n.Trouble)
 	if err != nil {
 		return nil, err
 	}
@@ -150,6 +159,8 @@ func (n *node) assess(policyVersion int64, now time.Time) {
 		n.State, n.Tone = "silent", "bad"
 	case age > staleAfter:
 		n.State, n.Tone = "stale", "bad"
+	case n.Trouble != "":
+		n.State, n.Tone = "in trouble", "bad"
 	case n.Policy < policyVersion && n.Reported.Sub(time.Unix(0, policyVersion)) > staleAfter:
 		n.State, n.Tone = "old policy", "warn"
 	case n.Clock != "":

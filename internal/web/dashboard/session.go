@@ -145,7 +145,7 @@ func admit(w http.ResponseWriter, r *http.Request, token string) {
 // destination is the page that was asked for before signing in, if it is one of ours.
 func destination(r *http.Request) string {
 	next, err := url.Parse(r.FormValue("next"))
-	if err != nil || !slices.Contains([]string{"/", "/account", "/accounts"}, next.Path) {
+	if err != nil || !slices.Contains([]string{"/", "/account", "/accounts", "/spend", "/events"}, next.Path) {
 		return "/"
 	}
 	return (&url.URL{Path: next.Path, RawQuery: next.Query().Encode()}).String()

@@ -60,6 +60,8 @@ func entryOf(d *report.Decision, p *policy.Policy) entry {
 	}
 	if d.Subject != "" {
 		e.Text = fmt.Sprintf("For %s %s: %s", d.Scope, d.Subject, strings.ToLower(e.Text[:1])+e.Text[1:])
+	} else if label := d.Detail["label"]; label != "" {
+		e.Text += " for " + label
 	}
 	e.Text += "."
 	return e
@@ -168,6 +170,17 @@ func order(d *report.Decision, p *policy.Policy) string {
 		return fmt.Sprintf("Set %s to %s%s%s", d.Reason, limitAmount(p, d.Reason, decimal(d.Detail["max"])), when(d, "from"), when(d, "until"))
 	case schema.ClearOverride:
 		return "Returned " + d.Reason + " to the plan's figure"
+	case schema.IssueKey:
+		return "Issued" + when(d, "until")
+	case schema.RotateKey:
+		if grace := when(d, "until"); grace != "" {
+			return "Rotated, and the former secret works" + grace
+		}
+		return "Rotated"
+	case schema.ExpireKey:
+		return "Set to work" + when(d, "until")
+	case schema.RevokeKey:
+		return "Revoked"
 	case schema.Acquire:
 		return fmt.Sprintf("Took %s of %s for %s", cmp.Or(d.Detail["count"], "1"), d.Reason, d.Detail["resource"])
 	case schema.Release:

@@ -40,6 +40,24 @@ type chart struct {
 	Series string
 }
 
+// series is what chart.js draws. It has a label and a text for each bar.
+type series struct {
+	Labels []string `json:"labels"`
+	Texts  []string `json:"texts"`
+	Layers []layer  `json:"layers"`
+}
+
+// layer is one colour of a chart. Each of its bars is drawn from zero, behind those of the layers before it.
+type layer struct {
+	Colour string        `json:"colour"`
+	Ends   []json.Number `json:"ends"`
+}
+
+func (s series) encode() string {
+	data, _ := json.Marshal(s) // strings and decimals always encode
+	return string(data)
+}
+
 const topListed = 6
 
 func (d *dashboard) usageOf(account string, s span) panel[usage] {
@@ -110,21 +128,18 @@ func chartsOf(rows []report.Row, starts []time.Time, layout string) (charts []ch
 		byStart[row.Start.Unix()] = row
 	}
 	for _, m := range measures {
-		var series struct {
-			Labels  []string      `json:"labels"`
-			Texts   []string      `json:"texts"`
-			Heights []json.Number `json:"heights"`
-		}
+		var s series
+		bars := layer{Colour: "series"}
 		total, empty := fixed.Dec{}, true
 		for _, start := range starts {
 			row := byStart[start.Unix()]
 			value := m.of(&row)
 			total, empty = total.Add(value), empty && value.IsZero()
-			series.Labels, series.Texts = append(series.Labels, start.Format(layout)), append(series.Texts, m.format(value))
-			series.Heights = append(series.Heights, json.Number(value.String()))
+			s.Labels, s.Texts = append(s.Labels, start.Format(layout)), append(s.Texts, m.format(value))
+			bars.Ends = append(bars.Ends, json.Number(value.String()))
 		}
-		data, _ := json.Marshal(series) // strings and decimals always encode
-		charts = append(charts, chart{m.kind, m.title, m.format(total), empty, string(data)})
+		s.Layers = []layer{bars}
+		charts = append(charts, chart{m.kind, m.title, m.format(total), empty, s.encode()})
 	}
 	return charts
 }

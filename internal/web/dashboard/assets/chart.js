@@ -1,7 +1,8 @@
 // Draws each .chart from its data-series. The server has already written every
 // figure as text; the numbers here only give the bars their heights.
 
-/** @typedef {{labels: string[], texts: string[], heights: number[]}} Series */
+/** @typedef {{colour: string, ends: number[]}} Layer */
+/** @typedef {{labels: string[], texts: string[], layers: Layer[]}} Series */
 /** @typedef {{plot: import("uplot"), series: Series}} Chart */
 
 /** @type {Map<HTMLElement, Chart>} */
@@ -27,7 +28,31 @@ function sizeOf(box) {
  * @returns {import("uplot").AlignedData}
  */
 function dataOf(series) {
-  return [series.heights.map((_, i) => i), series.heights];
+  return [series.labels.map((_, i) => i), ...backToFront(series).map((layer) => layer.ends)];
+}
+
+/** @param {Series} series */
+function backToFront(series) {
+  return series.layers.toReversed();
+}
+
+/**
+ * A chart takes new data only while this stays the same.
+ * @param {Series} series
+ */
+function shapeOf(series) {
+  return [series.labels.length, ...series.layers.map((layer) => layer.colour)].join();
+}
+
+/**
+ * Returns the bars that have room for a label.
+ * @param {number} count
+ * @param {number} width
+ */
+function labelled(count, width) {
+  if (width < 500) return [...new Set((width < 200 ? [0.2, 0.8] : [0.12, 0.5, 0.88]).map((at) => Math.round(at * (count - 1))))];
+  const step = Math.ceil(count / (width / 100));
+  return [...Array(count).keys()].filter((i) => i % step === Math.floor((step - 1) / 2));
 }
 
 /**
@@ -41,11 +66,14 @@ function create(box, series) {
   const font = `11px ${getComputedStyle(box).fontFamily}`;
   const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
   const unit = box.id === "plot-spend" ? "$" : "";
-  const count = series.heights.length;
+  const count = series.labels.length;
+  const stacked = box.closest(".stacked") !== null;
+  const bars = uPlot.paths.bars?.(stacked ? { size: [0.72, 64] } : { size: [0.72, 28], radius: 0.2 });
   const readout = box.appendChild(document.createElement("output"));
   /** @param {number | null | undefined} i */
   const read = (i) => {
     readout.textContent = i == null ? "" : `${chart.series.labels[i]}: ${chart.series.texts[i]}`;
+    readout.classList.toggle("left", stacked && i != null && i >= count / 2);
   };
   const plot = new uPlot({
     ...sizeOf(box),
@@ -59,16 +87,16 @@ function create(box, series) {
     axes: [
       {
         font, stroke: colour("--quiet"), size: 24, gap: 4, grid: { show: false }, ticks: { show: false },
-        splits: (u) => [...new Set((u.width < 200 ? [0.2, 0.8] : [0.12, 0.5, 0.88]).map((at) => Math.round(at * (count - 1))))],
+        splits: (u) => labelled(count, u.width),
         values: (_, splits) => splits.map((i) => chart.series.labels[i]),
       },
       {
-        font, stroke: colour("--quiet"), size: 38, gap: 4, space: 28, ticks: { show: false },
+        font, stroke: colour("--quiet"), size: stacked ? 50 : 38, gap: 4, space: 28, ticks: { show: false },
         grid: { stroke: colour("--track"), width: 1 },
-        values: (_, splits) => splits.map((n) => (unit || Number.isInteger(n) ? unit + compact.format(n) : "")),
+        values: (_, splits) => splits.map((n) => (unit || Number.isInteger(n) ? (n < 0 ? "−" : "") + unit + compact.format(Math.abs(n)) : "")),
       },
     ],
-    series: [{}, { fill: colour("--series"), width: 0, points: { show: false }, paths: uPlot.paths.bars?.({ size: [0.72, 28], radius: 0.2 }) }],
+    series: [{}, ...backToFront(series).map((layer) => ({ fill: colour(`--${layer.colour}`), width: 0, points: { show: false }, paths: bars }))],
     hooks: { setCursor: [(u) => read(u.cursor.idx)] },
   }, dataOf(series), box);
   const chart = { plot, series };
@@ -103,7 +131,7 @@ export function drawCharts() {
     /** @type {Series} */
     const series = JSON.parse(box.parentElement?.dataset.series ?? "");
     const chart = charts.get(box);
-    if (chart?.series.heights.length === series.heights.length) {
+    if (chart && shapeOf(chart.series) === shapeOf(series)) {
       chart.series = series;
       chart.plot.setData(dataOf(series));
     } else {

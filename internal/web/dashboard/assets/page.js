@@ -27,7 +27,7 @@ async function refresh() {
   if (paused) return;
   // Merging, unlike replacing, keeps the focus and each scroll position.
   Idiomorph.morph(live, fresh, {
-    callbacks: { beforeNodeMorphed: (node) => !(node instanceof Element && node.matches(".plot")) },
+    callbacks: { beforeNodeMorphed: (node) => !(node instanceof Element && node.matches(".plot, .picker")) },
   });
   drawCharts();
 }
@@ -55,17 +55,38 @@ function openForm({ dialog: id = "", ...given }) {
   if (!(dialog instanceof HTMLDialogElement)) return;
   for (const field of dialog.querySelectorAll("input, select")) {
     if (!(field instanceof HTMLInputElement || field instanceof HTMLSelectElement)) continue;
-    // A key left over from another button would narrow the command unnoticed.
-    field.value = given[field.name] ?? (field.name === "key" ? "" : field.value);
+    // A key or label left over from another button would narrow the command unnoticed.
+    field.value = given[field.name] ?? (["key", "label"].includes(field.name) ? "" : field.value);
   }
   dialog.showModal();
-  if (document.activeElement instanceof HTMLInputElement) document.activeElement.select();
+  if (document.activeElement instanceof HTMLInputElement && !document.activeElement.readOnly) document.activeElement.select();
 }
+
+/**
+ * The clipboard is only open to pages on HTTPS or localhost. Elsewhere the secret is left selected.
+ * @param {HTMLButtonElement} button
+ */
+async function copySecret(button) {
+  const secret = /** @type {HTMLElement} */ (document.getElementById("secret"));
+  getSelection()?.selectAllChildren(secret);
+  try {
+    await navigator.clipboard.writeText(secret.textContent ?? "");
+    button.textContent = "Copied";
+  } catch {
+    button.textContent = "Press Ctrl+C";
+  }
+}
+
+// A second click would throw away the answer to the first, which may hold a secret.
+document.addEventListener("submit", ({ target, submitter }) => {
+  if (target instanceof HTMLFormElement && target.closest("dialog") && submitter instanceof HTMLButtonElement) submitter.disabled = true;
+});
 
 document.addEventListener("click", ({ target }) => {
   if (!(target instanceof HTMLButtonElement)) return;
   if (target.dataset.dialog) openForm({ ...target.dataset });
   if ("close" in target.dataset) target.closest("dialog")?.close();
+  if (target.id === "copy") copySecret(target);
   if (target === pulse) {
     paused = !paused;
     showPulse();
@@ -86,6 +107,9 @@ if (address.searchParams.has("done")) {
   setTimeout(() => document.getElementById("done")?.remove(), 8000);
 }
 
+// A secret is shown once too: a reload or Back asks for the account, and does not send the form again.
+if (document.getElementById("secret")) history.replaceState(null, "", address);
+
 // A page that Back restores has forms whose commands may have been sent, and would not act again.
 addEventListener("pageshow", (event) => event.persisted && location.reload());
 
@@ -94,4 +118,5 @@ if (failed instanceof HTMLDialogElement) failed.showModal();
 drawCharts();
 showPulse();
 // The answer to a refused request stays, unless waiting can mend it.
-if (!live.hasAttribute("data-problem") || live.dataset.problem === "passing") keepLive();
+pulse.hidden = live.hasAttribute("data-still") || live.dataset.problem === "";
+if (!pulse.hidden) keepLive();
