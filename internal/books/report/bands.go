@@ -33,6 +33,10 @@ func Bands(ctx context.Context, books *store.Store, q Query) ([]Band, error) {
 	if err := q.check(); err != nil {
 		return nil, err
 	}
+	ctx, err := books.Proved(ctx)
+	if err != nil {
+		return nil, err
+	}
 	costliest, err := Usage(ctx, books, Query{From: q.From, To: q.To, Filter: q.Filter, GroupBy: q.GroupBy, ByCost: true, Limit: q.Limit})
 	if err != nil || len(costliest.Rows) == 0 {
 		return nil, err

@@ -34,6 +34,11 @@ type eventPlace struct {
 
 // Events returns one page of the events that retention has kept.
 func Events(ctx context.Context, books *store.Store, q EventQuery) (page EventPage, err error) {
+	// A replica that lags would show a void event as standing.
+	ctx, err = books.Proved(ctx)
+	if err != nil {
+		return page, err
+	}
 	places, err := eventPlaces(ctx, books, q)
 	if err != nil || len(places) == 0 {
 		return page, err

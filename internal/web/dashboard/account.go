@@ -232,7 +232,7 @@ func overrides(st *subject.Standing, key string, p *policy.Policy, now int64) (s
 		limit, value, _ := strings.Cut(o.Limit, "=")
 		text := fmt.Sprintf("%s is set to %s", limit, limitAmount(p, limit, o.Max))
 		if value != "" {
-			text += " for " + value
+			text += " for " + labelValue(p, limit, value)
 		}
 		if key != "" {
 			text += " for key " + key

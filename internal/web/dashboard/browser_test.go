@@ -37,7 +37,7 @@ func newBrowser(t *testing.T) *browser {
 	profile, err := os.MkdirTemp("", "chromium")
 	testkit.Must(t, err)
 	options := []chromedp.ExecAllocatorOption{chromedp.ExecPath(path), chromedp.UserDataDir(profile), chromedp.Flag("no-sandbox", os.Geteuid() == 0)}
-	for flag := range strings.FieldsSeq("headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync") {
+	for flag := range strings.FieldsSeq("headless hide-scrollbars disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync") {
 		options = append(options, chromedp.Flag(flag, true))
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
@@ -199,10 +199,10 @@ func TestOperatorFollowsTheMoneyInABrowser(t *testing.T) {
 	b.sees("#bands", "By team")
 	b.sees("#bands tfoot", "$37.400344")
 	b.until("document.querySelector('#export').search.includes('by=label.team')")
+	b.fitsAPhone("spend")
 	b.do(chromedp.Focus(chromedp.CSS("#plot-spend")))
 	b.press(kb.ArrowLeft + kb.ArrowLeft + kb.ArrowLeft)
 	b.sees("#plot-spend output", "search: $")
-	b.fitsAPhone("spend")
 
 	b.click(".tabs a[href^='/events']")
 	b.sees("#events", "mistake")

@@ -73,7 +73,7 @@ func TestLabelLimitsAndPlans(t *testing.T) {
 	s.Emit(`{"account": "acme", "model": "m", "labels": {"team": "red"}, "usage": {"input_tokens": 20}}`)
 	p := v.reads(acme, "Limits on labels team=red $20.00 of $20.00 100% team_budget · spend per month", "team=blue $5.00 of $20.00 25%")
 	v.post(acme, p.form("type", "override_limit", "limit", "team_budget", "label", "team=red", "max", "50")).is(t, http.StatusOK, "/account")
-	p = v.reads(acme, "team=red $20.00 of $50.00 40%", "team=blue $5.00 of $20.00", "team_budget is set to $50.00 for red.")
+	p = v.reads(acme, "team=red $20.00 of $50.00 40%", "team=blue $5.00 of $20.00", "team_budget is set to $50.00 for team=red.")
 	v.post(acme, p.form("type", "reset_limit", "limit", "team_budget", "label", "team=blue")).is(t, http.StatusOK, "/account")
 	if p = v.reads(acme, "reset the count of team_budget"); strings.Contains(p.text(), "$5.00 of") {
 		t.Error("the count that was reset is still shown")

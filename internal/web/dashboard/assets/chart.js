@@ -8,6 +8,16 @@
 /** @type {Map<HTMLElement, Chart>} */
 const charts = new Map();
 
+const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+/**
+ * Writes a mark of an axis.
+ * @param {number} n
+ */
+function dollars(n) {
+  return (n < 0 ? "−$" : "$") + compact.format(Math.abs(n)).replace(/\.\d$/, "$&0");
+}
+
 const resized = new ResizeObserver((entries) => {
   for (const { target } of entries) {
     if (target instanceof HTMLElement) charts.get(target)?.plot.setSize(sizeOf(target));
@@ -64,8 +74,7 @@ function create(box, series) {
   /** @param {string} name */
   const colour = (name) => () => getComputedStyle(box).getPropertyValue(name);
   const font = `11px ${getComputedStyle(box).fontFamily}`;
-  const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-  const unit = box.id === "plot-spend" ? "$" : "";
+  const money = box.id === "plot-spend";
   const count = series.labels.length;
   const stacked = box.closest(".stacked") !== null;
   const bars = uPlot.paths.bars?.(stacked ? { size: [0.72, 64] } : { size: [0.72, 28], radius: 0.2 });
@@ -91,9 +100,9 @@ function create(box, series) {
         values: (_, splits) => splits.map((i) => chart.series.labels[i]),
       },
       {
-        font, stroke: colour("--quiet"), size: stacked ? 50 : 38, gap: 4, space: 28, ticks: { show: false },
+        font, stroke: colour("--quiet"), size: stacked ? 50 : 42, gap: 4, space: 28, ticks: { show: false },
         grid: { stroke: colour("--track"), width: 1 },
-        values: (_, splits) => splits.map((n) => (unit || Number.isInteger(n) ? (n < 0 ? "−" : "") + unit + compact.format(Math.abs(n)) : "")),
+        values: (_, splits) => splits.map((n) => (money ? dollars(n) : Number.isInteger(n) ? compact.format(n) : "")),
       },
     ],
     series: [{}, ...backToFront(series).map((layer) => ({ fill: colour(`--${layer.colour}`), width: 0, points: { show: false }, paths: bars }))],
