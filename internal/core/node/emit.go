@@ -85,7 +85,7 @@ func (n *Node) Emit(events []schema.Event, now int64) error {
 		r := wire.Record{Kind: wire.KindEvent, Event: events[i], OwnTime: events[i].Time.IsZero() || clock.IsReading(events[i].Time)}
 		err := wire.Prepare(&r.Event, at)
 		if err == nil {
-			err = n.labelByKey(&r.Event)
+			err = n.labelByKey(&r.Event, events[i].Admission)
 		}
 		if err != nil {
 			if len(events) > 1 {

@@ -3,6 +3,7 @@ package node
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -29,8 +30,8 @@ type keyIndex struct {
 
 type keyHolder struct {
 	account, name string
-	// end is when the secret stops working, as of the last push.
-	end int64
+	// keepUntil is when the secret may be forgotten, as of the last push.
+	keepUntil int64
 }
 
 // note takes in a key's pushed credential.
@@ -45,6 +46,9 @@ func (x *keyIndex) note(id wire.Subject, c *subject.Credential) {
 	}
 	for _, fingerprint := range [...]string{c.Fingerprint, c.Former} {
 		holder := keyHolder{id.Account, id.ID, c.End(fingerprint)}
+		if c.Revoked {
+			holder.keepUntil = c.KeepUntil()
+		}
 		if fingerprint == "" || slices.Contains(x.holders[fingerprint], holder) {
 			continue
 		}
@@ -66,7 +70,7 @@ func (x *keyIndex) sweep(now int64) {
 	defer x.Unlock()
 	visited := 0
 	for fingerprint, holders := range x.holders {
-		if !slices.ContainsFunc(holders, func(h keyHolder) bool { return h.end > now-keepEmptied }) {
+		if !slices.ContainsFunc(holders, func(h keyHolder) bool { return h.keepUntil > now-keepEmptied }) {
 			delete(x.holders, fingerprint)
 		}
 		visited++
@@ -109,14 +113,19 @@ func (n *Node) credential(account, name string) *subject.Credential {
 	return e.state.Standing.Issued()
 }
 
-// labelByKey puts the labels of a prepared event's key on it.
-func (n *Node) labelByKey(e *schema.Event) (err error) {
+// labelByKey puts the labels of a prepared event's key on it. Those of its whole admission
+// stand, so that a call in flight settles where it is held, though its key has moved to another team.
+func (n *Node) labelByKey(e *schema.Event, admission string) (err error) {
 	if e.Key == "" || !n.keys.labelled.Load() {
 		return nil
 	}
-	if issued := n.credential(e.Account, e.Key); issued != nil && len(issued.Labels) > 0 {
-		e.Labels, err = withKeyLabels(e.Labels, issued.Labels)
+	issued := n.credential(e.Account, e.Key)
+	if issued == nil || len(issued.Labels) == 0 {
+		return nil
 	}
+	labels := maps.Clone(issued.Labels)
+	maps.Copy(labels, wire.AdmittedLabels(admission))
+	e.Labels, err = withKeyLabels(e.Labels, labels)
 	return err
 }
 

@@ -117,7 +117,7 @@ func TestDefaultStanding(t *testing.T) {
 // The policy package keeps a list of its own, since it cannot import this one.
 func TestPoliciesMayNameEveryReason(t *testing.T) {
 	for reason := range reasonMessages {
-		if reason == policy.ReasonTooManyHolds {
+		if reason == policy.ReasonTooManyHolds || reason == policy.ReasonTooManyValues {
 			continue // nodes of the first release would drop a policy that named it
 		}
 		o := allowed(t, `responses: {bodies: [{reason: `+reason+`, body: "{reason}"}]}`).block(reason, 503)

@@ -151,11 +151,12 @@ func (s *simulation) event(l *line) error {
 		return err
 	}
 	event.Account, event.Admission = cmp.Or(event.Account, l.Account), cmp.Or(s.admissions[event.Admission], event.Admission)
-	if err := wire.Prepare(&event, s.Now); err != nil {
+	prepared := event // the node needs the whole admission
+	if err := wire.Prepare(&prepared, s.Now); err != nil {
 		return err
 	}
 	if err := s.Emit(event); err != nil {
 		return err
 	}
-	return s.out.Encode(s.Account(event.Account))
+	return s.out.Encode(s.Account(prepared.Account))
 }

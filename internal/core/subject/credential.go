@@ -41,6 +41,14 @@ func (s *Standing) KeyLabels() map[string]string {
 // Active reports whether the key works. It accepts a nil Credential.
 func (c *Credential) Active(now int64) bool { return c != nil && !c.Revoked && now < c.Until }
 
+// KeepUntil returns when nodes may forget the key. They never forget a revoked one, or a row in a keys file would bring it back.
+func (c *Credential) KeepUntil() int64 {
+	if c.Revoked {
+		return counter.Never
+	}
+	return c.Until
+}
+
 // End returns when the secret with a fingerprint stops working, or zero if it is not the key's.
 func (c *Credential) End(fingerprint string) int64 {
 	switch {

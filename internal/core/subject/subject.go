@@ -207,7 +207,7 @@ func (s *State) Idle(p *policy.Policy) int64 {
 		idle = max(idle, a.Until)
 	}
 	if st.Credential != nil {
-		idle = max(idle, st.Credential.Until)
+		idle = max(idle, st.Credential.KeepUntil())
 	}
 	return max(idle, st.BannedUntil, st.RiskUntil)
 }

@@ -103,12 +103,19 @@ func readNames(a string) (check schema.Event, carried bool, err error) {
 	return check, true, nil
 }
 
+// AdmittedLabels returns the labels that an admission carries.
+func AdmittedLabels(admission string) map[string]string {
+	check, _, _ := readNames(admission) // Prepare reports a damaged one
+	return check.Labels
+}
+
 // Failed reports whether e's call is marked as failed.
 func Failed(e *schema.Event) bool { return e.Usage.Other[meters.FailedCalls] != schema.Quantity{} }
 
-// inherit fills e's empty names and missing labels from its admission, and drops them from that. It keeps the
-// check's model and id where e has another model or failed, since either changes the request's
-// price. An admission that Tallygate did not make is left as it is.
+// inherit fills e's empty names from its admission, and drops them from that. The admission's labels
+// replace e's own, since the call was allowed and held under those. It keeps the check's model and id
+// where e has another model or failed, since either changes the request's price.
+// An admission that Tallygate did not make is left as it is.
 func inherit(e *schema.Event) error {
 	if len(e.Admission) <= admissionShort {
 		return nil
@@ -125,10 +132,10 @@ func inherit(e *schema.Event) error {
 		*own[i] = cmp.Or(*own[i], *name)
 	}
 	if check.Labels != nil {
-		for name, value := range e.Labels {
-			check.Labels[name] = cmp.Or(value, check.Labels[name])
-		}
-		e.Labels = check.Labels // e's own map is the caller's
+		labels := map[string]string{} // e's own map is the caller's
+		maps.Copy(labels, e.Labels)
+		maps.Copy(labels, check.Labels)
+		e.Labels = labels
 	}
 	if e.Usage.Requests == 1 && check.Usage.Requests > 0 {
 		e.Usage.Requests = 0 // it is the one that the check has counted
