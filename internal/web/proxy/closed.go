@@ -42,10 +42,13 @@ func (p *Proxy) choose(r *http.Request, q *request) (*upstream, error) {
 }
 
 func (p *Proxy) permit(u *upstream, q *request, metered bool) error {
-	if field := storedReference(q.body); field != "" && !u.storedData && metered {
+	if !metered {
+		return nil
+	}
+	if field := storedReference(q.fields); field != "" && !u.storedData {
 		return closed(http.StatusForbidden, "%s: this proxy does not let a call refer to what is stored at the provider, so send the content itself", field)
 	}
-	if metered && q.kind != free && !u.unpriced && !p.isPriced(q) {
+	if q.kind != free && !u.unpriced && !p.isPriced(q) {
 		return closed(http.StatusForbidden, "the model %.100q has no price here for this call", q.model)
 	}
 	return nil

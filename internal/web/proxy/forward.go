@@ -60,6 +60,9 @@ func (b *buffers) Get() []byte {
 
 func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferBytes]byte)(buffer)) }
 
+// operatorHeaders choose or name the operator's own accounts at a provider.
+var operatorHeaders = []string{"Openai-Organization", "Openai-Project", "Anthropic-Organization-Id", "X-Goog-User-Project", "Cookie", "Set-Cookie"}
+
 func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 	out, target, shared := r.Out, *x.upstream.url, x.proxy.cfg.Providers != nil
 	if strings.HasPrefix(r.In.URL.Path, strings.TrimSuffix(target.Path, "/")+"/") {
@@ -69,8 +72,7 @@ func (x *exchange) rewrite(r *httputil.ProxyRequest) {
 		// A provider's URL may end in the version, as in /openai/v1.
 		version, _, _ := strings.Cut(strings.TrimPrefix(r.In.URL.Path, "/"), "/")
 		target.Path = strings.TrimSuffix(strings.TrimSuffix(target.Path, "/"), "/"+version)
-		// These choose among the operator's own accounts at the provider.
-		for _, name := range []string{"Openai-Organization", "Openai-Project", "X-Goog-User-Project", "Cookie"} {
+		for _, name := range operatorHeaders {
 			out.Header.Del(name)
 		}
 	}
@@ -102,6 +104,11 @@ func (x *exchange) receive(resp *http.Response) error {
 	// The relay flushes each piece of a reply whose length it does not know. Only JSON is of no use in pieces.
 	if !strings.HasPrefix(resp.Header.Get("Content-Type"), "application/json") {
 		resp.ContentLength = -1
+	}
+	if x.proxy.cfg.Providers != nil {
+		for _, name := range operatorHeaders {
+			resp.Header.Del(name)
+		}
 	}
 	x.failed = resp.StatusCode >= http.StatusMultipleChoices
 	if x.failed || x.kind == free {

@@ -47,17 +47,18 @@ func (u *upstream) opens(r *http.Request) bool {
 type Providers []*upstream
 
 type providersFile struct {
-	Providers []providerEntry `yaml:"providers"`
+	// Pointers, since the decoder would drop an empty entry without a word.
+	Providers []*providerEntry `yaml:"providers"`
 }
 
 type providerEntry struct {
-	Name            string   `yaml:"name"`
-	URL             string   `yaml:"url"`
-	KeyEnv          string   `yaml:"key_env"`
-	Models          []string `yaml:"models"`
-	OpenRoutes      []string `yaml:"open_routes"`
-	AllowUnpriced   bool     `yaml:"allow_unpriced"`
-	AllowStoredData bool     `yaml:"allow_stored_data"`
+	Name            string    `yaml:"name"`
+	URL             string    `yaml:"url"`
+	KeyEnv          yaml.Node `yaml:"key_env"` // a node tells an empty value from none
+	Models          []string  `yaml:"models"`
+	OpenRoutes      []string  `yaml:"open_routes"`
+	AllowUnpriced   bool      `yaml:"allow_unpriced"`
+	AllowStoredData bool      `yaml:"allow_stored_data"`
 }
 
 // ReadProviders reads a providers file, and the keys in the variables that it names.
@@ -80,13 +81,23 @@ func parseProviders(data []byte, getenv func(string) string) (all Providers, err
 	if err := decoder.Decode(&file); err != nil && !errors.Is(err, io.EOF) {
 		return nil, inPlainWords(err)
 	}
-	if !errors.Is(decoder.Decode(new(yaml.Node)), io.EOF) {
-		return nil, errors.New("the file has more than one YAML document")
+	for {
+		var next *providersFile // stays nil for an empty document, as after a last ---
+		err := decoder.Decode(&next)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil || next != nil {
+			return nil, errors.New("the file has more than one YAML document")
+		}
 	}
 	if len(file.Providers) == 0 {
 		return nil, errors.New("the file needs a list named providers, each with a name, a url and models")
 	}
 	for i, entry := range file.Providers {
+		if entry == nil {
+			return nil, fmt.Errorf("provider %d is empty", i+1)
+		}
 		u, err := entry.upstream(getenv)
 		if err == nil {
 			err = entry.checkAfter(all)
@@ -104,19 +115,22 @@ func inPlainWords(err error) error {
 	return errors.New(strings.NewReplacer(
 		"yaml: unmarshal errors:\n  ", "", "yaml: ", "", "not found in type proxy.providersFile", "is not known; the file has only providers",
 		"not found in type proxy.providerEntry", "is not one of name, url, key_env, models, open_routes, allow_unpriced and allow_stored_data",
-		"[]proxy.providerEntry", "a list of providers", "proxy.providerEntry", "a provider", "proxy.providersFile", "a mapping", "[]string", "a list",
+		"[]*proxy.providerEntry", "a list of providers", "proxy.providerEntry", "a provider", "proxy.providersFile", "a mapping", "[]string", "a list",
+		"into bool", "into true or false", "cannot unmarshal", "cannot turn", "!!seq", "a list", "!!map", "a mapping", "!!str", "the text", "!!int", "the number",
 	).Replace(err.Error()))
 }
 
 func (e *providerEntry) upstream(getenv func(string) string) (*upstream, error) {
-	u := &upstream{name: e.Name, key: strings.TrimSpace(getenv(e.KeyEnv)), unpriced: e.AllowUnpriced, storedData: e.AllowStoredData}
+	u := &upstream{name: e.Name, key: strings.TrimSpace(getenv(e.KeyEnv.Value)), unpriced: e.AllowUnpriced, storedData: e.AllowStoredData}
 	target, err := url.Parse(e.URL)
 	switch {
 	case e.Name == "":
 		return nil, errors.New("name is required")
 	case err != nil || secreturl.Spills(e.URL) || !isPlainURL(target):
 		return nil, errors.New("url must start with http:// or https://, and have no user or password")
-	case e.KeyEnv != "" && u.key == "":
+	case target.RawQuery != "" || target.Fragment != "":
+		return nil, errors.New("url must have no query: give a key with key_env")
+	case !e.KeyEnv.IsZero() && u.key == "":
 		return nil, errors.New("key_env must name a variable that holds the provider's key, and that variable is not set")
 	case len(e.Models) == 0 || slices.Contains(e.Models, ""):
 		return nil, errors.New(`models must list its models, as in ["gpt-*"]`)

@@ -60,11 +60,17 @@ func startProxy(t *testing.T, s *stack.Stack, accounts string, flags ...string) 
 	}
 	keys := filepath.Join(t.TempDir(), "keys.csv")
 	testkit.Must(t, os.WriteFile(keys, []byte(table), 0o600))
+	r.run(t, append([]string{"--upstream", upstream.URL, "--keys", keys}, flags...)...)
+	return r
+}
+
+// run starts the proxy, and waits until it is ready.
+func (r *rig) run(t *testing.T, flags ...string) {
+	t.Helper()
 	addr := freeAddr(t)
 	r.url = "http://" + addr
 	r.stop = stack.Run(t, &role.Proxy{}, append([]string{
-		"--upstream", upstream.URL, "--keys", keys, "--listen", addr, "--data", t.TempDir(),
-		"--kafka", s.Kafka.Addr(), "--nats", s.NATS.NodeURL(),
+		"--listen", addr, "--data", t.TempDir(), "--kafka", r.Kafka.Addr(), "--nats", r.NATS.NodeURL(),
 	}, flags...)...)
 	testkit.Eventually(t, func() error {
 		resp, err := http.Get(r.url + "/readyz")
@@ -76,7 +82,6 @@ func startProxy(t *testing.T, s *stack.Stack, accounts string, flags ...string) 
 		}
 		return nil
 	})
-	return r
 }
 
 func freeAddr(t *testing.T) string {

@@ -1,82 +1,110 @@
 package proxy
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
 	"github.com/go-faster/jx"
 )
 
-// referringFields name something that is stored at a provider, in lower case and without underscores.
+// referringFields name something that is stored at a provider. These lists are in the spelling of plainField.
 var referringFields = []string{
-	"fileid", "fileids", "vectorstoreids", "previousresponseid", "conversation", "conversationid", "container", "containerid", "skillid",
+	"fileid", "fileids", "vectorstoreids", "previousresponseid", "conversation", "conversationid", "containerid", "skillid",
 	"previousinteractionid", "cachedcontent", "filesearchstorenames", "ragcorpus", "ragcorpora", "datastore", "s3location", "connectorid",
 }
 
 // referringParents do so by an id within them.
-var referringParents = []string{"prompt", "audio", "voice", "conversation", "container"}
+var referringParents = []string{"prompt", "audio", "voice", "container", "connectors"}
 
 // ownDataFields hold the caller's own schemas and values, whose names mean nothing to the provider.
-var ownDataFields = []string{"parameters", "parametersjsonschema", "inputschema", "schema", "responseschema", "responsejsonschema", "args", "arguments", "response", "metadata"}
-
-// storedReference returns the name of a field by which a body refers to stored data, or "".
-func storedReference(body []byte) string {
-	var found string
-	if d := jx.DecodeBytes(body); d.Next() == jx.Object {
-		findReference(d, "", 0, &found)
-	}
-	return found
+var ownDataFields = []string{
+	"parameters", "parametersjsonschema", "parameterdefinitions", "inputschema", "inputexamples", "outputschema", "schema", "format",
+	"responseformat", "responseschema", "responsejsonschema", "args", "arguments", "response", "json", "metadata", "documents",
 }
 
-// findReference reads the value of a field. It ignores errors, since the JSON has been found valid.
-func findReference(d *jx.Decoder, field string, depth int, found *string) {
+// plainField covers the spellings that providers accept, such as file_uri and fileUri.
+func plainField(name string) string { return strings.ToLower(strings.ReplaceAll(name, "_", "")) }
+
+// storedReference returns the name of a field by which a body or a form refers to stored data, or "".
+func storedReference(fields object) string {
+	var search referenceSearch
+	for _, m := range fields {
+		// A form spells a field within another as images[0][file_id].
+		parent, name := "", m.name
+		for _, part := range strings.FieldsFunc(m.name, func(r rune) bool { return r == '[' || r == ']' }) {
+			parent, name = name, part
+		}
+		search.member(jx.DecodeBytes(m.value), plainField(parent), name)
+	}
+	return search.found
+}
+
+// referenceSearch reads JSON once. It ignores errors, since that has been found valid.
+type referenceSearch struct {
+	found string
+	depth int
+}
+
+// member reads the value of one field, and returns it if it is an item's type.
+func (s *referenceSearch) member(d *jx.Decoder, parent, name string) (itemType string) {
+	field, kind := plainField(name), d.Next()
+	switch {
+	case kind == jx.Null, slices.Contains(ownDataFields, field), field == "input" && s.depth > 0 && kind == jx.Object:
+		_ = d.Skip()
+	case field == "type" && kind == jx.String:
+		itemType, _ = d.Str()
+	case (field == "fileuri" || field == "uri") && kind == jx.String:
+		if uri, _ := d.Str(); !isPublic(uri) {
+			s.found = name
+		}
+	case field == "id" && slices.Contains(referringParents, parent):
+		s.found = parent
+		_ = d.Skip()
+	case slices.Contains(referringFields, field), field == "container" && kind == jx.String:
+		s.found = name
+		_ = d.Skip()
+	default:
+		s.value(d, field)
+	}
+	return itemType
+}
+
+func (s *referenceSearch) value(d *jx.Decoder, field string) {
 	switch d.Next() {
 	case jx.Array:
 		_ = d.Arr(func(d *jx.Decoder) error {
-			findReference(d, field, depth+1, found)
+			s.value(d, field)
 			return nil
 		})
 	case jx.Object:
-		findInObject(d, field, depth, found)
+		s.depth++
+		s.object(d, field)
+		s.depth--
 	default:
 		_ = d.Skip()
 	}
 }
 
-func findInObject(d *jx.Decoder, parent string, depth int, found *string) {
-	members, hasID := 0, false
+func (s *referenceSearch) object(d *jx.Decoder, parent string) {
+	var itemType string
+	var hasID, hasContent bool
 	_ = d.Obj(func(d *jx.Decoder, name string) error {
-		field, kind := strings.ToLower(strings.ReplaceAll(name, "_", "")), d.Next()
-		if kind == jx.Null {
-			return d.Skip()
+		if d.Next() != jx.Null {
+			hasID = hasID || name == "id"
+			hasContent = hasContent || !slices.Contains([]string{"id", "type", "status", "summary"}, name)
 		}
-		members, hasID = members+1, hasID || field == "id"
-		switch {
-		case slices.Contains(ownDataFields, field), field == "input" && depth > 0 && kind == jx.Object:
-			return d.Skip()
-		case kind == jx.String && (field == "type" || field == "fileuri" || field == "uri"):
-			if value, _ := d.Str(); isStoredKind(field, value) {
-				*found = name
-			}
-			return nil
-		case field == "id" && slices.Contains(referringParents, parent):
-			*found = parent
-		case slices.Contains(referringFields, field) && (field != "container" || kind == jx.String):
-			*found = name
-		}
-		findReference(d, field, depth+1, found)
+		itemType = cmp.Or(s.member(d, parent, name), itemType)
 		return nil
 	})
-	if parent == "input" && hasID && members == 1 {
-		*found = parent // an item that is only an id is fetched from the provider's store
+	// The provider fetches an item that has an id and no content, such as reasoning with no encrypted_content.
+	if itemType == "item_reference" || parent == "input" && hasID && !hasContent {
+		s.found = parent
 	}
 }
 
-func isStoredKind(field, value string) bool {
-	if field == "type" {
-		return value == "item_reference"
-	}
-	value = strings.ToLower(value)
-	public := strings.HasPrefix(value, "https://") || strings.HasPrefix(value, "http://") || strings.HasPrefix(value, "data:")
-	return !public || strings.Contains(value, "googleapis.com")
+func isPublic(uri string) bool {
+	uri = strings.ToLower(uri)
+	onTheWeb := strings.HasPrefix(uri, "https://") || strings.HasPrefix(uri, "http://")
+	return strings.HasPrefix(uri, "data:") || onTheWeb && !strings.Contains(uri, "googleapis.com")
 }
