@@ -11,6 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/embedded"
 	"github.com/tallygate/tallygate/internal/embedded/datadir"
 	"github.com/tallygate/tallygate/internal/testkit"
@@ -37,6 +38,9 @@ plans:
       - {name: no_credit, kind: credit}
       - {name: gpus, kind: held, max: 4}
       - {name: rpm, scope: key, kind: sliding, window: 1m, max: 100}
+  teams:
+    limits:
+      - {name: team, scope: label.team, kind: bucket, window: 400d, meter: cost, max: "0.001"}
 `
 
 const folderCredits = `{"id": "credits", "type": "add_credits", "amount": "100.000000000001"}`
@@ -78,6 +82,7 @@ func TestWriteFolder(t *testing.T) {
 	s.post(up.url+"/v1/events", folderEvent("stored-3", "broke", "2025-02-01T00:00:00Z", 0))
 	s.awaitSQL("SELECT count() FROM events", "3")
 	writeCredit(s, up)
+	writeKeys(s, up)
 	testkit.Must(t, up.stop(syscall.SIGTERM))
 
 	// With the broker alone, records stay past the checkpoint. With none, they stay in the spool.
@@ -118,14 +123,17 @@ func TestFoldersOfEarlierReleasesOpen(t *testing.T) {
 			}
 			checkFolder(t, s, up, "0.99")
 			checkCredit(s, up)
+			if filepath.Base(archive) != "format-2.tar.gz" {
+				checkKeys(s, up)
+			}
 		})
 	}
 }
 
 func checkFolder(t *testing.T, s *shell, up *server, leftOfADollar string) {
 	const rollups = "SELECT start, sum(requests), sum(cost) FROM usage_%s WHERE account = 'acme' AND labels['team'] = 'a' GROUP BY start ORDER BY start"
-	const accounts = "SELECT account, plan, status, credit_balance, spent FROM accounts WHERE account != 'credit' ORDER BY account"
-	s.awaitSQL("SELECT id, cost FROM events WHERE account != 'credit' ORDER BY id", "logged 10.01; spooled 20.01; stored-1 2.51; stored-2 5.01; stored-3 0.01")
+	const accounts = "SELECT account, plan, status, credit_balance, spent FROM accounts WHERE account NOT IN ('credit', 'teams') ORDER BY account"
+	s.awaitSQL("SELECT id, cost FROM events WHERE account NOT IN ('credit', 'teams') ORDER BY id", "logged 10.01; spooled 20.01; stored-1 2.51; stored-2 5.01; stored-3 0.01")
 	s.awaitSQL(fmt.Sprintf(rollups, "minute"), "2025-01-31 23:59:00 1 2.51; 2025-02-01 00:00:00 2 15.02; 2025-02-01 00:01:00 1 20.01")
 	s.awaitSQL(accounts, "acme prepaid active 62.460000000001 37.54; broke prepaid suspended 0 0.01; rogue free banned 0 0")
 	s.awaitSQL("SELECT type FROM decisions WHERE account = 'rogue'", "banned")
@@ -177,6 +185,28 @@ func checkCredit(s *shell, up *server) {
 	march, text := s.statement("credit", "2025-03")
 	s.same(text, "6 5 1 0", march.Total, march.CreditsApplied, march.OwedChange, march.AmountDue)
 	s.run("verify")
+}
+
+// writeKeys adds what format 3 brought: issued keys, and the count of a label. That is a bucket's debt, which takes a century to refill.
+func writeKeys(s *shell, up *server) {
+	s.run("account", "teams", "set-plan", "teams")
+	for _, name := range []string{"live", "revoked"} {
+		s.post(up.url+"/v1/accounts/teams/commands", fmt.Sprintf(`{"type": "issue_key", "key": %q, "issue": {"fingerprint": %q, "labels": {"team": "red"}}}`,
+			name, enforcer.Fingerprint("not-a-secret-"+name)))
+	}
+	s.run("key", "revoke", "teams", "revoked")
+	s.post(up.url+"/v1/events", `{"account": "teams", "key": "live", "model": "m", "usage": {"output_tokens": 10000}}`)
+	s.awaitSQL("SELECT labels['team'], cost FROM events WHERE account = 'teams'", "red 0.1")
+}
+
+func checkKeys(s *shell, up *server) {
+	for secret, want := range map[string]string{"not-a-secret-live": `"account":"teams","name":"live"`, "not-a-secret-revoked": "no longer works"} {
+		if got := s.post(up.url+"/v1/keys/identify", `{"key": "`+secret+`"}`); !strings.Contains(got, want) {
+			s.t.Errorf("%s gives %s, want %s", secret, got, want)
+		}
+	}
+	s.awaitVerdict(up, `{"account": "teams", "key": "live"}`, "team")
+	s.awaitVerdict(up, `{"account": "teams", "labels": {"team": "blue"}}`, "")
 }
 
 // awaitSQL waits for a result, written with spaces between columns and "; " between rows.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"flag"
 	"fmt"
 	"reflect"
@@ -81,6 +82,32 @@ func TestFirstReleasesNodesGoOnEnforcing(t *testing.T) {
 	s.awaitVerdict(running, `{"account": "expiring"}`, "no_credit")
 	if log := running.output(); strings.Contains(log, "cannot be read") {
 		t.Error(log)
+	}
+	s.run("verify")
+}
+
+func TestFirstReleasesNodeGoesOnBesideLabelsAndKeys(t *testing.T) {
+	s := newShell(t)
+	old := s.released()
+	team := "{<<: *budget}\n      - {<<: *budget, name: team, scope: label.team, max: 10, strict: true}"
+	up := s.up("--policy", s.file("policy.yaml", strings.Replace(releasedPolicy, "{<<: *budget}", team, 1)))
+	running := old.serve("node", "--data", t.TempDir())
+	s.run("key", "issue", "acme", "prod", "--label", "team=red")
+	s.run("account", "acme", "override-limit", "team", "20", "--label", "team=red")
+	s.emit("1", "acme", 20, `"model": "m", "key": "prod"`)
+	s.awaitVerdict(up, `{"account": "acme", "key": "prod"}`, "team")
+
+	var verdict schema.Verdict
+	held := s.post(up.url+"/v1/check", `{"account": "acme", "model": "m", "labels": {"team": "blue"}, "estimate": {"input_tokens": 1}}`)
+	testkit.Must(t, json.Unmarshal([]byte(held), &verdict))
+	s.post(running.url+"/v1/events", `{"admission": "`+verdict.Admission+`", "labels": {"team": "blue"}, "usage": {"input_tokens": 30}}`)
+	s.run("account", "other", "ban", "--key", "k")
+	for _, node := range []*server{running, old.serve("node", "--data", t.TempDir())} {
+		s.awaitVerdict(node, `{"account": "acme", "key": "prod", "model": "m"}`, "budget")
+		s.awaitVerdict(node, `{"account": "other", "key": "k"}`, "banned")
+		if log := node.output(); strings.Contains(log, "cannot be read") || strings.Contains(log, "damaged") {
+			t.Error(log)
+		}
 	}
 	s.run("verify")
 }

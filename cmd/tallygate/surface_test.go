@@ -26,6 +26,9 @@ var writeSurface = flag.String("write-surface", "", "write testdata/surfaces/NAM
 // changedDefaults has the released defaults that have changed on purpose. Each is in the manual, under Upgrades.
 var changedDefaults = strings.NewReplacer(`--stream-replicas: int, default "1"`, `--stream-replicas: int, default ""`)
 
+// nowOptional has the released flags that are no longer required, which breaks no command line.
+var nowOptional = strings.NewReplacer(`command "proxy" requires [upstream keys]`, `command "proxy" requires []`)
+
 func TestReleasedFlagsRoutesAndColumnsRemain(t *testing.T) {
 	s := newShell(t)
 	up := s.up()
@@ -41,7 +44,7 @@ func TestReleasedFlagsRoutesAndColumnsRemain(t *testing.T) {
 	for _, file := range files {
 		text, err := os.ReadFile(file)
 		testkit.Must(t, err)
-		for line := range strings.Lines(changedDefaults.Replace(string(text))) {
+		for line := range strings.Lines(nowOptional.Replace(changedDefaults.Replace(string(text)))) {
 			if !slices.Contains(now, strings.TrimSpace(line)) {
 				t.Errorf("%s has what is now removed or changed: %s", file, line)
 			}

@@ -4,7 +4,7 @@
 //
 //	set -a; . .data/connect.env; set +a
 //	go run ./examples/service &
-//	curl -i -H 'Authorization: Bearer example-secret' 127.0.0.1:8080/v1/shout -d 'hello there'
+//	curl -i -H "Authorization: Bearer $(tallygate key issue example first)" 127.0.0.1:8080/v1/shout -d 'hello there'
 package main
 
 import (
@@ -24,9 +24,6 @@ import (
 	"github.com/tallygate/tallygate/producer"
 	"github.com/tallygate/tallygate/schema"
 )
-
-// accounts stands for the service's own table of API keys.
-var accounts = map[string]string{enforcer.Fingerprint("example-secret"): "example"}
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -67,12 +64,9 @@ func run(ctx context.Context) (err error) {
 }
 
 func routes(gate *enforcer.Enforcer) http.Handler {
-	who := enforcer.HTTPConfig{Identify: func(_ *http.Request, check *schema.Check) error {
-		if check.Account = accounts[check.Key]; check.Account == "" {
-			return errors.New("unknown API key")
-		}
+	who := enforcer.HTTPConfig{Identify: func(r *http.Request, check *schema.Check) error {
 		check.Model, check.Estimate = "demo", schema.Usage{InputTokens: 1000, OutputTokens: 1000}
-		return nil
+		return gate.IdentifyByKey(r, check) // its error answers 401
 	}}
 	mux := http.NewServeMux()
 	mux.Handle("POST /v1/shout", gate.Middleware(who)(http.HandlerFunc(shout)))

@@ -6,13 +6,15 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/testenv/stack"
 )
 
 func TestShoutIsBilled(t *testing.T) {
 	s := stack.Start(t, "demo")
+	s.Command("example", `{"type": "issue_key", "key": "first", "issue": {"fingerprint": "`+enforcer.Fingerprint("example-secret")+`"}}`)
 	gate := s.Enforcer(t)
-	for secret, want := range map[string]int{"example-secret": http.StatusOK, "wrong": http.StatusUnauthorized} {
+	for secret, want := range map[string]int{"example-secret": http.StatusOK, "wrong": http.StatusUnauthorized, "": http.StatusUnauthorized} {
 		request := httptest.NewRequest(http.MethodPost, "/v1/shout", strings.NewReader("hello there"))
 		request.Header.Set("Authorization", "Bearer "+secret)
 		response := httptest.NewRecorder()

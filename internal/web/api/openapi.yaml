@@ -137,6 +137,28 @@ paths:
           content: {text/event-stream: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Error"}
 
+  /v1/accounts:
+    get:
+      operationId: listAccounts
+      tags: [books]
+      summary: Accounts, in order of their names
+      description: "Right: read."
+      parameters:
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {$ref: "#/components/parameters/cursor"}
+        - {$ref: "#/components/parameters/fresh"}
+      responses:
+        "200":
+          description: A page of accounts.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [accounts]
+                properties:
+                  accounts: {type: array, items: {$ref: "#/components/schemas/Account"}}
+                  next: {type: string}
+        default: {$ref: "#/components/responses/Error"}
   /v1/accounts/{id}:
     parameters: [{$ref: "#/components/parameters/id"}]
     get:
@@ -191,11 +213,105 @@ paths:
         "200": {$ref: "#/components/responses/Quotas"}
         default: {$ref: "#/components/responses/Error"}
 
+  /v1/accounts/{id}/labels:
+    parameters: [{$ref: "#/components/parameters/id"}]
+    get:
+      operationId: listLabelLimits
+      tags: [books]
+      summary: The use of an account's limits on labels, for each value that has a count
+      description: "Right: read."
+      responses:
+        "200":
+          description: The limits, in order of their labels.
+          content:
+            application/json:
+              schema: {type: object, required: [limits], properties: {limits: {type: array, items: {$ref: "#/components/schemas/LimitUse"}}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /v1/accounts/{id}/keys:
+    parameters: [{$ref: "#/components/parameters/id"}]
+    get:
+      operationId: listKeys
+      tags: [books]
+      summary: The keys that were issued to an account, with no secret
+      description: "Right: read."
+      responses:
+        "200":
+          description: The keys, in order of their names.
+          content:
+            application/json:
+              schema: {type: object, required: [keys], properties: {keys: {type: array, items: {$ref: "#/components/schemas/Key"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: issueKey
+      summary: Issue an API key
+      description: "Right: admin. Answers 422 if the account has an active key of that name."
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              properties:
+                name: {$ref: "#/components/schemas/Name"}
+                labels: {$ref: "#/components/schemas/KeyLabels"}
+                until: {$ref: "#/components/schemas/Time"}
+                for_ms: {type: integer, format: int64, description: "In place of until: a length of time from now."}
+      responses:
+        "200": {$ref: "#/components/responses/NewKey"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/{id}/keys/{name}:
+    parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/keyName"}]
+    delete:
+      operationId: revokeKey
+      summary: End a key at once
+      description: "Right: admin."
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/accounts/{id}/keys/{name}/rotate:
+    parameters: [{$ref: "#/components/parameters/id"}, {$ref: "#/components/parameters/keyName"}]
+    post:
+      operationId: rotateKey
+      summary: Give a key a new secret
+      description: "Right: admin. Labels, if there are any, replace the key's."
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                grace_ms: {type: integer, format: int64, minimum: 0, default: 0, description: How long the former secret goes on working.}
+                labels: {$ref: "#/components/schemas/KeyLabels"}
+      responses:
+        "200": {$ref: "#/components/responses/NewKey"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/keys/identify:
+    post:
+      operationId: identifyKey
+      summary: Say whose key a secret is
+      description: "Right: emit. The secret is neither stored nor logged."
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, required: [key], properties: {key: {type: string}}}}}
+      responses:
+        "200":
+          description: The account and the key's name, or why the secret does not work.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [known]
+                properties: {known: {type: boolean}, account: {type: string}, name: {type: string}, error: {type: string}}
+        default: {$ref: "#/components/responses/Error"}
+
   /v1/forward-auth/key:
     get:
       operationId: forwardAuthByKey
       summary: Check a gateway's call by the client's API key
-      description: "Right: emit. The key comes in the client's own headers or URI. Answers 501 on a node without `--keys`. POST, PUT, PATCH, DELETE and OPTIONS are taken as GET."
+      description: "Right: emit. The key comes in the client's own headers or URI. It is one that Tallygate issued, or one in the file of `--keys`. POST, PUT, PATCH, DELETE and OPTIONS are taken as GET."
       security: [{gateway: []}]
       parameters:
         - {$ref: "#/components/parameters/forwardedURI"}
@@ -410,6 +526,7 @@ components:
 
   parameters:
     id: {name: id, in: path, required: true, description: "The account, percent-encoded.", schema: {$ref: "#/components/schemas/Name"}}
+    keyName: {name: name, in: path, required: true, description: "The key's name, percent-encoded.", schema: {$ref: "#/components/schemas/Name"}}
     from: {name: from, in: query, description: An RFC 3339 time or a date., schema: {type: string}}
     to: {name: to, in: query, description: "The same, exclusive.", schema: {type: string}}
     cursor: {name: cursor, in: query, description: The `next` of the page before., schema: {type: string}}
@@ -441,6 +558,9 @@ components:
     Account:
       description: The account.
       content: {application/json: {schema: {$ref: "#/components/schemas/Account"}}}
+    NewKey:
+      description: The key, with its secret in `key`. No later answer has that.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Key"}}}
     Quotas:
       description: The account's held quotas.
       content:
@@ -472,7 +592,21 @@ components:
       description: "An amount for each meter: requests, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, and 32 of your own."
       additionalProperties: {$ref: "#/components/schemas/Amount"}
     Labels: {type: object, maxProperties: 8, additionalProperties: {$ref: "#/components/schemas/Name"}}
+    KeyLabels: {type: object, maxProperties: 6, description: They go on each of the key's calls., additionalProperties: {$ref: "#/components/schemas/Name"}}
 
+    Key:
+      type: object
+      required: [account, name, status, fingerprint, labels, issued]
+      properties:
+        key: {type: string, description: "The secret, only in the answer that issues or rotates the key."}
+        account: {type: string}
+        name: {type: string}
+        status: {type: string, enum: [active, expired, revoked]}
+        fingerprint: {type: string}
+        labels: {$ref: "#/components/schemas/KeyLabels"}
+        issued: {$ref: "#/components/schemas/Time"}
+        until: {$ref: "#/components/schemas/Time"}
+        former_until: {$ref: "#/components/schemas/Time"}
     Event:
       type: object
       description: Needs `account`, unless its `admission` carries one.
@@ -555,7 +689,7 @@ components:
           type: string
           enum: [set_plan, add_credits, refund, set_spend_limit, clear_spend_limit, set_payment_method, invoice_failed,
                  invoice_paid, set_risk, override_limit, clear_override, ban, unban, acquire, release,
-                 remove_credits, void_event, reset_limit, close_month]
+                 remove_credits, void_event, reset_limit, close_month, issue_key, rotate_key, expire_key, revoke_key]
         plan: {type: string}
         amount: {$ref: "#/components/schemas/Amount"}
         present: {type: boolean}
@@ -576,6 +710,13 @@ components:
         user: {type: string}
         month: {type: string, example: 2026-01}
         timezone: {type: string}
+        label: {type: string, example: team=red, description: One value of the label that the limit counts by.}
+        issue:
+          type: object
+          required: [fingerprint]
+          properties:
+            fingerprint: {type: string, pattern: "^key_[0-9a-f]{32}$"}
+            labels: {$ref: "#/components/schemas/KeyLabels"}
     Account:
       type: object
       required: [account, plan, status, reasons, month_spend, lifetime_spend, credit_balance, spend_limit, payment_method, limits]
@@ -654,6 +795,8 @@ components:
         held: {type: string}
         resets_at: {$ref: "#/components/schemas/Time"}
         resources: {type: object, additionalProperties: {type: integer, format: int64}}
+        key: {type: string, description: "The key that is counted, for a limit on keys."}
+        label: {type: string, example: team=red, description: "The value that is counted, for a limit on a label."}
     UsageRow:
       type: object
       description: Each dimension of `group_by` is a further string field.
@@ -714,7 +857,7 @@ components:
         time: {$ref: "#/components/schemas/Time"}
         account: {type: string}
         scope: {type: string}
-        subject: {type: string, description: The key or user that it concerns.}
+        subject: {type: string, description: "The key, user or label that it concerns."}
         type: {type: string}
         reason: {type: string}
         detail: {type: object, additionalProperties: {type: string}}

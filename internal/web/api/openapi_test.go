@@ -65,7 +65,7 @@ func TestOpenAPIHasEveryRouteAndField(t *testing.T) {
 		"Event": reflect.TypeFor[schema.Event](), "Check": reflect.TypeFor[wire.CheckJSON](), "Verdict": reflect.TypeFor[schema.Verdict](),
 		"Command": reflect.TypeFor[schema.Command](), "Account": reflect.TypeFor[schema.Account](), "LimitUse": reflect.TypeFor[schema.LimitUse](),
 		"UsageRow": reflect.TypeFor[report.Totals](), "Decision": reflect.TypeFor[report.Decision](),
-		"Statement": reflect.TypeFor[report.Statement](), "StatementLine": reflect.TypeFor[report.Line](),
+		"Statement": reflect.TypeFor[report.Statement](), "StatementLine": reflect.TypeFor[report.Line](), "Key": reflect.TypeFor[api.NewKey](),
 	} {
 		for _, field := range reflect.VisibleFields(typ) {
 			if tag, _, _ := strings.Cut(field.Tag.Get("json"), ","); tag != "" && tag != "-" && doc.Components.Schemas[name].Value.Properties[tag] == nil {
@@ -204,6 +204,15 @@ func TestOpenAPIDescribesRealTraffic(t *testing.T) {
 	c.try(403, "POST /v1/accounts/late/commands", `{"type": "unban"}`, "Authorization", "Bearer "+stack.ReadToken)
 	c.try(200, "GET /v1/accounts/never-seen", "")
 	c.try(200, "POST /v1/check", `{"account": "late"}`)
+
+	c.try(200, "POST /v1/accounts/acme/keys", `{"name": "prod", "labels": {"team": "a"}, "until": "2150-01-01T00:00:00Z"}`)
+	c.try(200, "POST /v1/accounts/acme/keys/prod/rotate", `{"grace_ms": 60000}`)
+	c.try(200, "GET /v1/accounts/acme/keys", "")
+	c.try(200, "DELETE /v1/accounts/acme/keys/prod", "")
+	c.try(200, "POST /v1/keys/identify", `{"key": "sk-0123456789abcdef0123"}`)
+	c.try(200, "POST /v1/keys/identify", `{"key": "wrong"}`)
+	c.try(200, "GET /v1/accounts/acme/labels", "")
+	c.try(200, "GET /v1/accounts?limit=1", "")
 
 	c.try(200, "GET /v1/forward-auth/key", "", "X-Forwarded-Uri", "/chat", "Authorization", "Bearer sk-0123456789abcdef0123")
 	c.try(401, "GET /v1/forward-auth/key", "", "X-Forwarded-Uri", "/chat")

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/tallygate/tallygate/enforcer"
 	"github.com/tallygate/tallygate/internal/core/apikey"
 	"github.com/tallygate/tallygate/internal/core/node"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/chans"
 )
 
@@ -54,8 +56,8 @@ func (f *File) Lookup(secret string) (Owner, error) {
 // Identify returns the owner of a secret that Tallygate issued, or that is in the file. It accepts a nil File.
 func (f *File) Identify(e *enforcer.Enforcer, secret string) (Owner, error) {
 	key, err := e.Authenticate(secret)
-	// A row in the file must not bring a revoked key back.
-	if err == nil || f == nil || errors.Is(err, node.ErrEndedKey) {
+	// A row in the file must not bring back a key that has ended, even one that nodes have forgotten.
+	if err == nil || f == nil || errors.Is(err, node.ErrEndedKey) || strings.HasPrefix(secret, wire.SecretPrefix) {
 		return Owner{key.Account, key.Name}, err
 	}
 	if owner, unlisted := f.Lookup(secret); unlisted == nil {
