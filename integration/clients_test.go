@@ -80,12 +80,18 @@ var clientCalls = []struct {
 	{"google_interaction_spent_quota", "quota", "429.*Rate limit exceeded", "0 0 0", ""},
 }
 
-func TestProvidersClients(t *testing.T) {
+// installClients returns the virtualenv that has the providers' clients.
+func installClients(t *testing.T) string {
 	venv, err := filepath.Abs("../bin/python")
 	testkit.Must(t, err)
 	if output, err := exec.Command("clients/install", venv).CombinedOutput(); err != nil {
 		t.Fatalf("installing the clients: %v\n%s", err, output)
 	}
+	return venv
+}
+
+func TestProvidersClients(t *testing.T) {
+	venv := installClients(t)
 	s, proxy := startProxySite(t)
 	results := runClients(t, venv, "http://"+proxy.relay.Addr())
 	s.stop(proxy) // which sends all that it has
