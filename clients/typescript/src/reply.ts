@@ -54,12 +54,15 @@ export class Reply {
   #tier = "";
   #latency = "";
   #usage: Fields | undefined;
+  #textBytes = 0;
   #unreportedBytes = 0;
   #anthropic = false;
   #failed = false;
   #pending = false;
   #hasImage = false;
   #finished = false;
+  /** The last report is Anthropic's first, whose output is a placeholder. */
+  #openingReport = false;
   /** The last report came after all text, and is not Anthropic's opening one. */
   #closingReport = false;
   // A stream gives each tool call as it is done, and all of them again at an end that it may not reach.
@@ -108,30 +111,43 @@ export class Reply {
       this.#toolsListed.set(tool, Math.max(count, this.#toolsListed.get(tool) ?? 0));
       if (kind === "response.output_item.done") add(this.#toolsDone, tool, count);
     }
+    this.#textBytes += textBytes;
     this.#unreportedBytes += textBytes;
     for (const report of reports.filter(hasCount)) {
       this.#usage = merge(this.#usage ?? {}, report);
       this.#unreportedBytes = 0;
-      this.#closingReport = kind !== "message_start" && textBytes === 0 && has(report, ...outputCounts, "billedunits");
-      if (kind === "message_start") this.#usage.output_tokens = 0; // a placeholder
+      this.#openingReport = kind === "message_start";
+      this.#closingReport = !this.#openingReport && textBytes === 0 && has(report, ...outputCounts, "billedunits");
     }
   }
 
   /** Returns the reply's part of an event, or nothing if it holds only an error. */
   event(inputEstimate: number): Partial<UsageEvent> | undefined {
     if (this.#failed && !this.#usage && !this.#unreportedBytes) return undefined;
-    const unreported = Math.ceil(this.#unreportedBytes / bytesPerToken);
+    const final = this.#isFinal();
+    const unreported = final ? 0 : this.#unreportedTokens();
     const usage = this.#usage ? withMoreOutput(this.#usage, unreported) : { prompt_tokens: inputEstimate, completion_tokens: unreported };
     const meters = this.#furtherMeters();
     if (this.#pending || !(this.#usage || inputEstimate)) meters.unmetered_calls = 1;
-    const ended = this.whole || this.#finished || this.#closingReport;
     const model = this.billedAs || this.#model;
     return {
       usage: meters,
       provider_usage: { api: this.#api(usage), usage, service_tier: this.#tier },
-      estimated: !(this.#usage && ended && !unreported && !this.#pending),
+      estimated: !final,
       ...(model ? { model } : {}),
     };
+  }
+
+  #isFinal(): boolean {
+    if (!this.#usage || this.#unreportedBytes || this.#pending) return false;
+    const coversText = !this.#textBytes || has(this.#usage, ...countsWithOutput, "billedunits");
+    return coversText && (this.whole || this.#finished || this.#closingReport);
+  }
+
+  #unreportedTokens(): number {
+    const output = Number(Object.entries(this.#usage ?? {}).find(([name]) => outputCounts.includes(bare(name)))?.[1] ?? 0);
+    if (this.#openingReport || !output) return Math.max(0, Math.ceil(this.#textBytes / bytesPerToken) - output);
+    return Math.ceil(this.#unreportedBytes / bytesPerToken);
   }
 
   #api(usage: Fields): string {

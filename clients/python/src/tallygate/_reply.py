@@ -3,6 +3,7 @@
 Paths and rules follow the Go package `provider`. Names are compared without case or underscores, since SDKs respell them.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -66,7 +67,9 @@ class Reply:
         self._whole = whole
         self._model = self._tier = self._latency = ""
         self._usage: JSON = {}
-        self._unreported_bytes = 0
+        self._text_bytes = self._unreported_bytes = 0
+        # The last report is Anthropic's first, whose output is a placeholder.
+        self._opening_report = False
         self._anthropic = self._failed = self._pending = self._has_image = self._finished = False
         # The last report came after all text, and is not Anthropic's opening one.
         self._closing_report = False
@@ -119,19 +122,20 @@ class Reply:
         self._tools_listed |= tools
         if kind == "response.output_item.done":
             self._tools_done += tools
+        self._text_bytes += text_bytes
         self._unreported_bytes += text_bytes
         for report in filter(_has_count, reports):
             self._usage = _merge(self._usage, report)
             self._unreported_bytes = 0
-            self._closing_report = kind != "message_start" and text_bytes == 0 and _covers_output(report)
-            if kind == "message_start":
-                self._usage["output_tokens"] = 0  # a placeholder
+            self._opening_report = kind == "message_start"
+            self._closing_report = not self._opening_report and text_bytes == 0 and _covers_output(report)
 
     def event(self, input_estimate: int) -> Event | None:
         """Return the reply's part of an event, or None if it holds only an error."""
         if self._failed and not self._usage and not self._unreported_bytes:
             return None
-        unreported = -(-self._unreported_bytes // BYTES_PER_TOKEN)
+        final = self._is_final()
+        unreported = 0 if final else self._unreported_tokens()
         meters = self._further_meters()
         if self._usage:
             usage = _with_more_output(self._usage, unreported)
@@ -139,16 +143,26 @@ class Reply:
             usage = {"prompt_tokens": input_estimate, "completion_tokens": unreported}
         if self._pending or not (self._usage or input_estimate):
             meters["unmetered_calls"] = 1
-        ended = self._whole or self._finished or self._closing_report
         event: Event = {
             "usage": meters,
             "provider_usage": {"api": self._api(usage), "usage": usage, "service_tier": self._tier},
-            "estimated": not (self._usage and ended and not unreported and not self._pending),
+            "estimated": not final,
         }
         model = self._billed_as or self._model
         if model:
             event["model"] = model
         return event
+
+    def _is_final(self) -> bool:
+        ended = self._whole or self._finished or self._closing_report
+        covers_text = not self._text_bytes or _covers_output(self._usage) or not TOTAL_COUNTS.isdisjoint(map(_bare, self._usage))
+        return bool(self._usage) and ended and covers_text and not self._unreported_bytes and not self._pending
+
+    def _unreported_tokens(self) -> int:
+        output = sum(count for name, count in self._usage.items() if _bare(name) in OUTPUT_COUNTS and isinstance(count, int))
+        if self._opening_report or not output:
+            return max(0, math.ceil(self._text_bytes / BYTES_PER_TOKEN) - output)
+        return math.ceil(self._unreported_bytes / BYTES_PER_TOKEN)
 
     def _api(self, usage: JSON) -> str:
         names = set(map(_bare, usage))
