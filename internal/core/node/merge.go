@@ -196,6 +196,7 @@ func (n *Node) sealOne(s *shard, t *mergedChecks, out *outgoing, now int64) erro
 	var cost fixed.Dec
 	if t.reason != "" {
 		r.Kind, r.Denial = wire.KindDenial, &wire.Denial{Reason: t.reason, Shadow: t.shadow}
+		r.Event.Labels = c.caller.Key.KeyLabels() // a call's own would split the groups without bound
 		out.records = append(out.records, r)
 	} else {
 		if c.rules.chargesRequests {

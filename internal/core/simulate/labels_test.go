@@ -147,6 +147,8 @@ func TestOverrideResetAndVoidTouchOneValue(t *testing.T) {
 	left(230, 140)
 	f.obey(`{"type": "clear_override", "limit": "team", "label": "team=red"}`)
 	left(130, 140)
+	f.save()
+	f.changeOwner() // which must load the event's labels
 	f.obey(`{"type": "void_event", "event": "first"}`)
 	left(190, 140)
 	f.obey(`{"type": "reset_limit", "limit": "team", "label": "team=blue"}`)

@@ -42,7 +42,7 @@ func TestKeys(t *testing.T) {
 	expired := secretOf("POST "+keys, `{"name": "trial", "until": "2150-01-01T00:00:00Z"}`)
 	admin("DELETE "+keys+"/ci", "", 200)
 	s.Command("acme", `{"type": "expire_key", "key": "trial", "for_ms": 1}`)
-	s.Emit(`{"account": "acme", "key": "eu/prod", "model": "demo", "usage": {"output_tokens": 250000}}`)
+	s.Emit(`{"id": "e1", "account": "acme", "key": "eu/prod", "model": "demo", "usage": {"output_tokens": 250000}}`)
 
 	known := func(e *enforcer.Enforcer) {
 		t.Helper()
@@ -69,6 +69,14 @@ func TestKeys(t *testing.T) {
 	s.NATS.Wipe()
 	s.Restart()
 	known(s.Enforcer(t))
+
+	t.Run("a refusal and a void go to the key's team", func(*testing.T) {
+		s.Emit(`{"id": "e2", "account": "acme", "key": "eu/prod", "model": "demo", "usage": {"output_tokens": 50000}}`)
+		admin("POST /v1/check", `{"account": "acme", "key": "eu/prod"}`, 200, `"reason":"team"`)
+		s.Command("acme", `{"type": "void_event", "event": "e1"}`)
+		admin("GET /v1/accounts/acme/labels", "", 200, `"used":"0.5"`)
+		admin("GET /v1/usage?account=acme&label.team=red", "", 200, `"cost":"0.5"`, `"denied":1`)
+	})
 
 	t.Run("bad requests", func(*testing.T) {
 		admin("POST "+keys, `{}`, 400, `"field":"name"`)
@@ -128,7 +136,7 @@ func TestKeys(t *testing.T) {
 			}
 			pages, cursor = append(pages, "|"), page.Next
 		}
-		if got, want := strings.Join(pages, " "), "Z=0 acme=2.5 | b=0 b'c=0 | é=0 |"; got != want {
+		if got, want := strings.Join(pages, " "), "Z=0 acme=0.5 | b=0 b'c=0 | é=0 |"; got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
 		for query, field := range map[string]string{"limit=0": "limit", "limit=1001": "limit", "cursor=!": "cursor", "plan=free": "plan"} {

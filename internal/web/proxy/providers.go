@@ -116,6 +116,7 @@ func inPlainWords(err error) error {
 		"yaml: unmarshal errors:\n  ", "", "yaml: ", "", "not found in type proxy.providersFile", "is not known; the file has only providers",
 		"not found in type proxy.providerEntry", "is not one of name, url, key_env, models, open_routes, allow_unpriced and allow_stored_data",
 		"[]*proxy.providerEntry", "a list of providers", "proxy.providerEntry", "a provider", "proxy.providersFile", "a mapping", "[]string", "a list",
+		"cannot start any token", "cannot start a value: indent with spaces, and put a pattern that starts with * in quotes",
 		"into bool", "into true or false", "cannot unmarshal", "cannot turn", "!!seq", "a list", "!!map", "a mapping", "!!str", "the text", "!!int", "the number",
 	).Replace(err.Error()))
 }

@@ -33,6 +33,7 @@ func TestBadProvidersFileNamesItsFault(t *testing.T) {
 		"":                                      "needs a list named providers",
 		"- {name: a}":                           "a mapping",
 		"providers: {name: a}":                  "a list of providers",
+		"providers:\n\t- {}":                    "indent with spaces",
 		"providers: [":                          "line 1",
 		goodProviders + "  -\n":                 "provider 3",
 		goodProviders + "---\n" + goodProviders: "more than one",
