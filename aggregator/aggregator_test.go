@@ -112,11 +112,12 @@ func TestNATSIsFilledAgain(t *testing.T) {
 	r.nats.Stop()
 	ban("dûring")
 	r.expect("SELECT account FROM accounts WHERE status = 'banned'", "before", "dûring")
+	wiped := time.Now()
 	r.nats.Wipe()
 	testkit.Until(r, "the missed ban arrives", func() bool { return node.banned("dûring") })
 	ban("after")
 	testkit.Until(r, "a new ban arrives", func() bool { return node.banned("after") })
-	testkit.Until(r, "the node is current", func() bool { return node.Age() < time.Second })
+	testkit.Until(r, "each partition has been heard from since", func() bool { return time.Since(wiped) > node.Age() })
 
 	testkit.Must(t, a.stop())
 	late := r.follow()
