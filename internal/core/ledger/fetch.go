@@ -84,10 +84,24 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 	if err := f.fetchCommands(ctx, commands); err != nil {
 		return err
 	}
+	if err := f.loadSubjects(ctx, missing, &inputs[0]); err != nil || len(f.policy.Labels) == 0 {
+		return err
+	}
+	// A key's labels, and so their subjects, are known only now that the key is in memory.
+	clear(missing)
+	for i := range inputs {
+		if in := &inputs[i]; labelByKey(in) {
+			f.eachSubject(&in.Record, func(id wire.Subject) { in.addSubject(find(id)) })
+		}
+	}
+	return f.loadSubjects(ctx, missing, &inputs[0])
+}
+
+func (f *Fold) loadSubjects(ctx context.Context, missing map[wire.Subject]*tracked, first *Input) error {
 	if err := f.fetchSubjects(ctx, missing); err != nil {
 		return err
 	}
-	if err := f.rewind(ctx, missing, &inputs[0]); err != nil {
+	if err := f.rewind(ctx, missing, first); err != nil {
 		return err
 	}
 	maps.Copy(f.subjects, missing)
@@ -126,7 +140,7 @@ func (f *Fold) eachSubject(r *wire.Record, visit func(wire.Subject)) {
 		}
 	case r.Kind.HasEvent():
 		for scope := wire.ScopeAccount; !scope.Shared(); scope++ {
-			if id, ok := wire.SubjectOf(&r.Event, scope); ok && (scope == wire.ScopeAccount || f.policy.Counted[scope]) {
+			if id, ok := wire.SubjectOf(&r.Event, scope); ok && f.needs(scope) {
 				visit(id)
 			}
 		}
@@ -137,6 +151,11 @@ func (f *Fold) eachSubject(r *wire.Record, visit func(wire.Subject)) {
 			}
 		}
 	}
+}
+
+// needs reports whether a call's subject in a scope is of any use. A key may have labels that limits count.
+func (f *Fold) needs(scope wire.Scope) bool {
+	return scope == wire.ScopeAccount || f.policy.Counted[scope] || scope == wire.ScopeKey && len(f.policy.Labels) > 0
 }
 
 // Rows past the fold's position were stored by an earlier attempt at these same

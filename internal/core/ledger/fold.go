@@ -139,9 +139,9 @@ func (f *Fold) Run(ctx context.Context, inputs []Input) error {
 		inputs = inputs[1:]
 	}
 	for len(inputs) > 0 {
-		// What a record needs depends on the policy, so a policy ends a stretch.
+		// What a record needs depends on the policy, and on its key's labels.
 		n := 1
-		for n < len(inputs) && inputs[n-1].Record.Kind != wire.KindPolicy {
+		for n < len(inputs) && !endsStretch(&inputs[n-1].Record) {
 			n++
 		}
 		if err := f.fetch(ctx, inputs[:n]); err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/tallygate/tallygate/internal/core/subject"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
 )
 
@@ -41,4 +42,29 @@ func rotate(key *subject.Credential, c *schema.Command, now int64) {
 	if len(c.Issue.Labels) > 0 {
 		key.Labels = c.Issue.Labels
 	}
+}
+
+// labelByKey gives a call the labels of its key that it lacks, and reports whether it lacked any. A node
+// has done so already, but a plain producer and a node of the first release know no keys.
+func labelByKey(in *Input) bool {
+	r, key := &in.Record, in.subjects[wire.ScopeKey]
+	if key == nil || !r.Kind.HasEvent() || r.Kind == wire.KindCorrection {
+		return false
+	}
+	lacked := false
+	for name, value := range key.state.Standing.KeyLabels() {
+		if r.Event.Labels[name] != "" {
+			continue
+		}
+		if r.Event.Labels == nil {
+			r.Event.Labels = map[string]string{}
+		}
+		r.Event.Labels[name], lacked = value, true
+	}
+	return lacked
+}
+
+// endsStretch reports whether a record changes what those after it need.
+func endsStretch(r *wire.Record) bool {
+	return r.Kind == wire.KindPolicy || r.Kind == wire.KindCommand && r.Command != nil && r.Command.Issue != nil
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/node"
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/simulate"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/testkit"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -246,4 +247,23 @@ func TestBadScopesOfLabelsAreNamed(t *testing.T) {
 			t.Errorf("%s gives %v, want %q", limits, err, want)
 		}
 	}
+}
+
+func TestAnEventFromAPlainProducerCountsForItsKeysTeam(t *testing.T) {
+	f := newFleet(t, 1, labelBudget("team", "1"))
+	event := func(id string, n int64) []byte {
+		return (&wire.Record{Kind: wire.KindEvent, Event: schema.Event{ID: id, Account: "acme", Key: "k", Model: "m", Usage: cents(n)}}).Append(nil)
+	}
+	command := func(c schema.Command) []byte {
+		c.Account = "acme"
+		return (&wire.Record{Kind: wire.KindCommand, Command: &c}).Append(nil)
+	}
+	issue := &schema.KeyIssue{Fingerprint: "key_" + strings.Repeat("0", 32), Labels: labelsOf("team=red")}
+	f.append(event("before", 5), command(schema.Command{Type: schema.IssueKey, Key: "k", Issue: issue}), event("with", 30))
+	f.sync()
+	f.save()
+	f.changeOwner() // which has to look the key up, and then its team
+	f.append(event("later", 40), event("mistaken", 20), command(schema.Command{Type: schema.VoidEvent, Event: "mistaken"}))
+	f.sync()
+	f.hasLeft("team=red", 30, "team")
 }
