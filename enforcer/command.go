@@ -64,7 +64,7 @@ func (e *Enforcer) Command(ctx context.Context, command schema.Command) (schema.
 
 // refuseSecret keeps a key's secret out of the log. A command on it would change no key.
 func (e *Enforcer) refuseSecret(ctx context.Context, c *schema.Command) error {
-	if key, err := e.Authenticate(c.Key); err == nil {
+	if key, err := e.knownKey(c.Key); err == nil {
 		return apikey.SecretError(key.Name)
 	}
 	if c.Key == "" || apikey.Vouched(ctx) || e.node.Knows(c.Account, c.Key) {

@@ -213,14 +213,13 @@ func (p *platform) sees(secret, want string) {
 	}
 }
 
-// closeMonth lets the month end by starting `up` again with its clock 32 days ahead. The embedded
-// broker dates no record, so the aggregator's clock is the log's.
+// closeMonth lets the month end by starting `up` again, 32 days later.
 func (p *platform) closeMonth(account, month string) {
 	if output, err := p.try("account", account, "close-month", month); err == nil || !strings.Contains(output, "is not over") {
 		p.t.Fatalf("closing the present month gives %v: %s", err, output)
 	}
 	p.stop(p.api)
-	p.api.Env = append(p.api.Env, "TALLYGATE_TEST_CLOCK_SKEW=768h")
+	p.api.Env = append(p.api.Env, "TALLYGATE_TEST_TIME_PASSED=768h")
 	testkit.Must(p.t, os.Remove(filepath.Join(p.data, "up", "connect.env")))
 	p.start(p.api)
 	testkit.Eventually(p.t, func() error {

@@ -2,6 +2,7 @@
 package clock
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"sync"
@@ -9,9 +10,13 @@ import (
 	"time"
 )
 
-// SkewVariable names the environment variable by which a test gives a process a wrong
-// clock, since Go programs ignore libfaketime. It holds a duration, such as -48h.
-const SkewVariable = "TALLYGATE_TEST_CLOCK_SKEW"
+// Go programs ignore libfaketime, so tests set these environment variables to a duration, such as -48h.
+const (
+	// SkewVariable gives a process a wrong clock.
+	SkewVariable = "TALLYGATE_TEST_CLOCK_SKEW"
+	// PassedVariable lets time pass, by the machine's clock and by the servers' alike.
+	PassedVariable = "TALLYGATE_TEST_TIME_PASSED"
+)
 
 const (
 	// tolerance is how far the machine's clock may be from a server's and still be used.
@@ -35,8 +40,9 @@ const (
 // runs by the monotonic clock, so a jump of the machine's does not move it. It is safe
 // for concurrent use.
 type Clock struct {
-	skew    time.Duration
-	started time.Time
+	// A test adds skew to the machine's time, and passed to a server's.
+	skew, passed time.Duration
+	started      time.Time
 	// origin is the pipeline's time at started, in Unix nanoseconds, or zero while that is not known.
 	origin atomic.Int64
 
@@ -46,14 +52,16 @@ type Clock struct {
 
 // New returns a clock that has not been set.
 func New() *Clock {
-	c := &Clock{started: time.Now()}
-	if text := os.Getenv(SkewVariable); text != "" {
-		var err error
-		if c.skew, err = time.ParseDuration(text); err != nil {
-			panic(fmt.Sprintf("%s: %v", SkewVariable, err))
-		}
+	passed := durationIn(PassedVariable)
+	return &Clock{started: time.Now(), skew: passed + durationIn(SkewVariable), passed: passed}
+}
+
+func durationIn(variable string) time.Duration {
+	d, err := time.ParseDuration(cmp.Or(os.Getenv(variable), "0"))
+	if err != nil {
+		panic(fmt.Sprintf("%s: %v", variable, err))
 	}
-	return c
+	return d
 }
 
 // IsSet reports whether a server has told the time.
@@ -114,7 +122,7 @@ func (c *Clock) Set(source Source, asked, told time.Time) {
 	}
 	c.source = source
 	elapsed, doubt := int64(now.Sub(c.started)), tolerance+took/2
-	byServer := told.Add(took/2).UnixNano() - elapsed
+	byServer := told.Add(c.passed+took/2).UnixNano() - elapsed
 	byMachine := now.UnixNano() + int64(c.skew) - elapsed
 	if time.Duration(byMachine-byServer).Abs() <= doubt {
 		c.move(byMachine, jitter)

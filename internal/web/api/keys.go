@@ -54,6 +54,9 @@ func (s *Server) RotateKey(ctx context.Context, account, name string, rotation R
 	if rotation.GraceMS < 0 {
 		return NewKey{}, &schema.FieldError{Field: "grace_ms", Problem: "is negative"}
 	}
+	if rotation.Labels != nil && len(rotation.Labels) == 0 {
+		return NewKey{}, &schema.FieldError{Field: "labels", Problem: "is empty; leave it out to keep the key's labels, or revoke the key and issue it again to have none"}
+	}
 	return s.withNewSecret(ctx, schema.Command{Type: schema.RotateKey, Account: account, Key: name, ForMS: rotation.GraceMS}, rotation.Labels)
 }
 

@@ -9,8 +9,10 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tallygate/tallygate/enforcer"
+	"github.com/tallygate/tallygate/internal/core/apikey"
 	"github.com/tallygate/tallygate/internal/testenv/stack"
 	"github.com/tallygate/tallygate/internal/testkit"
 	"github.com/tallygate/tallygate/internal/web/api"
@@ -78,12 +80,28 @@ func TestKeys(t *testing.T) {
 		admin("GET /v1/usage?account=acme&label.team=red", "", 200, `"cost":"0.5"`, `"denied":1`)
 	})
 
+	t.Run("a key that is still on its way is waited for", func(t *testing.T) {
+		e, secret := s.Enforcer(t), apikey.NewSecret()
+		answer := make(chan error, 1)
+		go func() {
+			_, err := e.Authenticate(secret)
+			answer <- err
+		}()
+		began := time.Now()
+		s.Command("acme", `{"type": "issue_key", "key": "k", "issue": {"fingerprint": "`+enforcer.Fingerprint(secret)+`"}}`)
+		// On a busy machine the key may come after the wait, but never may the refusal come before its end.
+		if err := <-answer; err != nil && time.Since(began) < 200*time.Millisecond {
+			t.Errorf("the key was refused at once: %v", err)
+		}
+	})
+
 	t.Run("bad requests", func(*testing.T) {
 		admin("POST "+keys, `{}`, 400, `"field":"name"`)
 		admin("POST "+keys, `{"name": "eu/prod"}`, 422, "rotate it")
 		admin("POST "+keys, `{"name": "a", "until": "2020-01-01T00:00:00Z"}`, 422, "has passed")
 		admin("POST "+keys, `{"name": "a", "labels": {"team": ""}}`, 400, "labels.team")
 		admin("POST "+keys+"/eu%2Fprod/rotate", `{"grace_ms": -1}`, 400, "grace_ms")
+		admin("POST "+keys+"/eu%2Fprod/rotate", `{"labels": {}}`, 400, `"field":"labels"`)
 		admin("DELETE "+keys+"/none", "", 422, "no key named")
 		for _, secret := range []string{present, revoked} {
 			answers := admin("DELETE "+keys+"/"+secret, "", 400, "secret") + admin("POST /v1/events", `{"account": "acme", "key": "`+secret+`"}`, 400, "secret") +
