@@ -128,3 +128,25 @@ func TestBanReachesNodesThroughMoreHoldsThanAMessageTakes(t *testing.T) {
 	r.expect("SELECT length(state) > 1048576, status FROM tg_subjects FINAL WHERE account = 'acme'", "1 banned")
 	testkit.Until(t, "the ban is pushed", func() bool { return running.banned("acme") })
 }
+
+func TestStateThatCannotBeReadIsFoundInAnyOfACallsLabels(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 1)
+	labelled := func(id string) *wire.Record {
+		record := event(id, "acme", "demo", 1)
+		record.Event.Labels = map[string]string{"project": "x", "team": "red"}
+		return record
+	}
+	a := r.start()
+	r.send(policyRecord(t, 2, `plans: {free: {limits: [
+		{name: project, scope: label.project, kind: calendar, window: year, max: 9},
+		{name: team, scope: label.team, kind: calendar, window: year, max: 9}]}}`), labelled("1"))
+	r.settle()
+	testkit.Must(t, a.stop())
+	testkit.Must(t, r.store.Conn().Exec(t.Context(), `ALTER TABLE tg_subjects UPDATE state = char(9) WHERE id = 'project=x' SETTINGS mutations_sync = 1`))
+
+	a = r.start()
+	r.send(labelled("2"))
+	r.expectHeld(a, 1)
+	r.expect("SELECT id FROM events", "1")
+}

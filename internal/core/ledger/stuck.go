@@ -47,8 +47,8 @@ func (f *Fold) applyAll(inputs []Input) (err error) {
 }
 
 func (in *Input) unreadableState() error {
-	for _, t := range in.subjects {
-		if t != nil && t.unreadable != nil {
+	for t := range in.allSubjects {
+		if t.unreadable != nil {
 			return t.unreadable
 		}
 	}
