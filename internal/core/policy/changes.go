@@ -5,9 +5,10 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 )
 
-// Changes says in sentences what putting p in force at now does to counts and credit.
+// Changes says in sentences what putting p in force at now does to counts, credit and prices.
 func (p *Policy) Changes(previous *Policy, now int64) []string {
 	var sentences []string
 	plansOf := map[string][]string{}
@@ -32,6 +33,12 @@ func (p *Policy) Changes(previous *Policy, now int64) []string {
 				say(name, fmt.Sprintf("limit %q is gone, and overrides under its name no longer apply", l.Name))
 			}
 		}
+		if before.Name == name && plan.PriceFactor != before.PriceFactor {
+			say(name, fmt.Sprintf("accounts pay %s times the listed prices (was %s)", plan.PriceFactor, before.PriceFactor))
+		}
+		if before.Name == name && plan.Prepaid != before.Prepaid {
+			say(name, fmt.Sprintf("with no payment method, what credit does not cover is %s (was %s)", plan.shortfall(), before.shortfall()))
+		}
 		switch terms := plan.Credits.Terms; {
 		case terms == before.Credits.Terms || before.Name != name:
 		case plan.Credits.Amount.Less(before.Credits.Amount):
@@ -51,7 +58,18 @@ func (p *Policy) Changes(previous *Policy, now int64) []string {
 	if p.Default.Name != previous.Default.Name && p.Plans[previous.Default.Name] != nil {
 		sentences = append(sentences, fmt.Sprintf("accounts that were never given a plan move from %q to %q", previous.Default.Name, p.Default.Name))
 	}
+	if prices := p.Prices.Changes(previous.Prices, time.Unix(0, now)); len(prices) > 0 {
+		sentences = append(sentences, prices...)
+		sentences = append(sentences, "stored events keep their cost, unless you run `tallygate reprice`")
+	}
 	return sentences
+}
+
+func (p *Plan) shortfall() string {
+	if p.Prepaid {
+		return "owed"
+	}
+	return "billable"
 }
 
 // changeTo says what becomes of the count of a limit in the next policy, for accounts

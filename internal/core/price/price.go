@@ -58,6 +58,8 @@ type Model struct {
 
 // List is a set of prices. It never changes once it is built.
 type List struct {
+	// written has the prices of each name and pattern, as they were given.
+	written map[string][]Price
 	// names has the names as they are written, and loose has them for a second try.
 	names, loose    index
 	free            []string
@@ -69,9 +71,12 @@ type List struct {
 // NewList builds a list from models with distinct names. Free names the meters,
 // other than tokens, that are no less priced for having no rate.
 func NewList(models []Model, free []string) *List {
-	l := &List{free: free, rated: map[string]bool{}}
+	l := &List{free: free, rated: map[string]bool{}, written: map[string][]Price{}}
 	listings := make([]*listing, len(models))
 	for i, model := range models {
+		for _, name := range model.Names {
+			l.written[name] = model.Prices
+		}
 		listings[i] = newListing(model)
 		l.chargesRequests = l.chargesRequests || slices.ContainsFunc(listings[i].spans, span.chargesRequests)
 		for _, s := range listings[i].spans {

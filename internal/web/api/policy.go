@@ -26,7 +26,7 @@ type AppliedPolicy struct {
 	// Version is a decimal string, since it is too large for a JSON float. A preview has none.
 	Version  string   `json:"version,omitempty"`
 	Warnings []string `json:"warnings"`
-	// Changes has a sentence for each count that restarts or comes back, and for each change to plans and included credit.
+	// Changes has a sentence for each count that restarts or comes back, and for each change to plans, included credit and prices.
 	Changes []string `json:"changes"`
 }
 
