@@ -22,6 +22,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/rs/zerolog"
 
+	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/core/node"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/transport/feed"
@@ -85,6 +86,13 @@ type Enforcer struct {
 	running context.Context
 	stop    context.CancelFunc
 	workers sync.WaitGroup
+}
+
+func init() {
+	inside.Node = func(public inside.Enforcer) (*node.Node, int64) {
+		e := public.(*Enforcer)
+		return e.node, e.clock.Now()
+	}
 }
 
 // New starts an Enforcer, which loads its cache in the background. Until that is
@@ -208,18 +216,6 @@ func (e *Enforcer) Account(id string) schema.Account {
 func (e *Enforcer) Price(model string, usage schema.Usage) (cost schema.Money, priced bool) {
 	amount, priced := e.node.Policy().Prices.Cost(model, time.Unix(0, e.clock.Now()), &usage, fixed.One)
 	return schema.Money(amount), priced
-}
-
-// Models returns, in order, the models that the policy prices by their whole names.
-func (e *Enforcer) Models() []string { return e.node.Policy().Prices.Names() }
-
-// Limits reports whether a limit of any plan, or a risk rule, counts a meter.
-func (e *Enforcer) Limits(meter string) bool { return e.node.Policy().Limits(meter) }
-
-// MayUse reports whether the policy has a rate or a limit for a meter, or has not arrived yet.
-func (e *Enforcer) MayUse(meter string) bool {
-	p := e.node.Policy()
-	return p.Version == 0 || p.Uses(meter)
 }
 
 // Sync waits until every event emitted so far is durable: acknowledged by Kafka

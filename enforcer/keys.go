@@ -48,8 +48,3 @@ func (e *Enforcer) IdentifyByKey(r *http.Request, check *schema.Check) error {
 	check.Account, check.Key = key.Account, key.Name
 	return err
 }
-
-// KeyLimits describes the limits that count one key of an account, and those that count the key's labels.
-func (e *Enforcer) KeyLimits(account, key string) []schema.LimitUse {
-	return e.node.KeyLimits(account, key, e.clock.Now())
-}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/core/reply"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
@@ -52,7 +53,7 @@ func (s *Server) readEvents(w http.ResponseWriter, r *http.Request) ([]schema.Ev
 		return nil, invalid{err}
 	}
 	for i := range events {
-		if err := wire.CheckOwnMeters(&events[i].Usage, s.Enforcer.MayUse); err != nil {
+		if err := wire.CheckOwnMeters(&events[i].Usage, s.mayUse); err != nil {
 			return nil, invalid{&wire.BatchError{Index: i, Err: err}}
 		}
 	}
@@ -126,4 +127,10 @@ func (s *Server) holdMoved(w http.ResponseWriter, r *http.Request, err error) er
 		return err
 	}
 	return answerWith(w, http.StatusAccepted, Accepted{1})
+}
+
+// mayUse reports whether the policy has a rate or a limit for a meter, or has not arrived yet.
+func (s *Server) mayUse(meter string) bool {
+	p := inside.Policy(s.Enforcer)
+	return p.Version == 0 || p.Uses(meter)
 }

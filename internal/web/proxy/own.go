@@ -12,6 +12,7 @@ import (
 
 	"github.com/tallygate/tallygate/internal/books"
 	"github.com/tallygate/tallygate/internal/books/report"
+	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/core/reply"
 	"github.com/tallygate/tallygate/internal/web/keyfile"
 	"github.com/tallygate/tallygate/schema"
@@ -62,7 +63,8 @@ func (p *Proxy) showUsage(w reply.Speaker, r *http.Request, owner keyfile.Owner)
 		view.Usage, view.Next = page.Rows, page.Next
 	}
 	view.Account = e.Account(owner.Account)
-	view.Limits = append(view.Limits, e.KeyLimits(owner.Account, owner.Key)...)
+	cache, now := inside.Node(e)
+	view.Limits = append(view.Limits, cache.KeyLimits(owner.Account, owner.Key, now)...)
 	answer(w, view)
 }
 
@@ -125,7 +127,7 @@ type listedModel struct {
 // its share of them, and also the operator's private ones.
 func (p *Proxy) showModels(w http.ResponseWriter) {
 	models := []listedModel{}
-	for _, name := range p.cfg.Enforcer.Models() {
+	for _, name := range inside.Policy(p.cfg.Enforcer).Prices.Names() {
 		if i := slices.IndexFunc(p.cfg.Providers, func(u *upstream) bool { return u.serves(name) }); i >= 0 {
 			models = append(models, listedModel{ID: name, Object: "model", Type: "model", OwnedBy: p.cfg.Providers[i].name})
 		}

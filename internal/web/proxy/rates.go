@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/tallygate/tallygate/enforcer"
+	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -83,7 +84,7 @@ func (r rates) usageOf(model string, m *medium, w work) (schema.Usage, source) {
 		addUnits(&usage, unit, w)
 		return usage, w.unitsFrom // free, or flagged for want of a rate
 	}
-	if unitIsFree, _ := r.of(model, unit); !priced || unitIsFree || r.Limits(unit) {
+	if unitIsFree, _ := r.of(model, unit); !priced || unitIsFree || inside.Policy(r.Enforcer).Limits(unit) {
 		addUnits(&tokens, unit, w)
 	}
 	return tokens, w.tokensFrom
