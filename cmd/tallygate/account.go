@@ -91,11 +91,9 @@ func (c *accountCmd) call(ctx context.Context) (schema.Account, error) {
 	case c.Command == "":
 		return schema.Account{}, errors.New("these flags need a command: see `tallygate account --help`")
 	}
-	account, err := client.Post[schema.Account](ctx, &c.Client, client.AccountPath(c.Account)+"/commands", command)
-	if err == nil {
-		c.warn(ctx, command, account)
-	}
-	return account, err
+	applied, err := client.Post[api.AppliedCommand](ctx, &c.Client, client.AccountPath(c.Account)+"/commands", command)
+	warn(applied.Warnings)
+	return applied.Account, err
 }
 
 // command puts the arguments in their fields. The server says which are missing.
@@ -141,6 +139,12 @@ func (c *accountCmd) command() (schema.Command, error) {
 		return command, fmt.Errorf("%q is not a command that takes a value: see `tallygate account --help`", c.Command)
 	}
 	return command, nil
+}
+
+func warn(warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(os.Stderr, "warning:", warning)
+	}
 }
 
 func printJSON[T any](value T) error {

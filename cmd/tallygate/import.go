@@ -124,6 +124,7 @@ func (c *importCmd) void(ctx context.Context, id string, booked books.Import, fi
 		if err != nil {
 			return fmt.Errorf("%w\nRun the same command again: nothing is voided twice", err)
 		}
+		warn(page.Warnings)
 		voided.Events, voided.Cost, request.Cursor = voided.Events+page.Events, voided.Cost.Add(page.Cost), page.Next
 		if page.Next == "" {
 			break

@@ -185,9 +185,65 @@ func TestRefundThatMayBeOfAnEarlierMonthWarns(t *testing.T) {
 	s.emit("1", "new", 5, `"model": "m"`)
 	s.emit("2", "old", 5, `"model": "m", "time": "2025-01-31T23:59:59Z"`)
 	s.awaitSQL("SELECT count() FROM usage_month", "2")
-	s.says([]string{"with no --month"}, "account", "old", "refund", "1")
+	s.says([]string{"with no month"}, "account", "old", "refund", "1")
 	if out := s.run("account", "new", "refund", "1") + s.run("account", "old", "refund", "1", "--month", "2025-01"); strings.Contains(out, "warning") {
 		t.Errorf("a refund whose month is not in doubt gives %s", out)
+	}
+}
+
+func TestMoneyThatMayGoBackTwiceWarns(t *testing.T) {
+	s := newShell(t)
+	up := s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	quiet := func(args ...string) {
+		t.Helper()
+		if out := s.run(append([]string{"account", "acme"}, args...)...); strings.Contains(out, "warning") {
+			t.Errorf("%v gives %s", args, out)
+		}
+	}
+	s.emit("kept", "acme", 100, `"model": "m"`)
+	s.emit("refunded", "acme", 5, `"model": "m"`)
+	s.awaitSQL("SELECT count() FROM events", "2")
+	quiet("refund", "5")
+	s.emit("later", "acme", 7, `"model": "m"`)
+	quiet("void-event", "later")
+	s.says([]string{`the void of event "later" has already returned $7`}, "account", "acme", "refund", "7")
+	answer := s.post(up.url+"/v1/accounts/acme/commands", `{"type": "void_event", "event": "refunded"}`)
+	if !strings.Contains(answer, `"warnings":["acme has been refunded $12 since the voided usage`) {
+		t.Errorf("a void after a refund gives %s", answer)
+	}
+
+	file := s.file("usage.csv", "account,model,input_tokens\nglobex,m,3\n")
+	s.run("import", file)
+	s.run("account", "globex", "refund", "3")
+	s.says([]string{"globex has been refunded $3 since"}, "import", file, "--undo")
+
+	s.env["TALLYGATE_URL"] = s.serve("node", "--data", t.TempDir()).url
+	s.says([]string{"could not be checked"}, "account", "acme", "void-event", "kept")
+}
+
+func TestWhatACommandLeavesUndoneWarns(t *testing.T) {
+	s := newShell(t)
+	s.up("--policy", s.file("policy.yaml", moneyPolicy+
+		"  guarded: {limits: [{name: by_ip, scope: ip, meter: cost, kind: calendar, window: day, max: 9}]}\n"))
+	s.run("account", "acme", "set-plan", "guarded")
+	s.emit("1", "acme", 5, `"model": "unknown", "time": "2025-01-31T23:59:59Z"`)
+	s.emit("2", "acme", 5, `"model": "m", "ip": "192.0.2.1"`)
+	s.says([]string{"the amount due is too low", "events: 1"}, "account", "acme", "close-month", "2025-01")
+	s.says([]string{"keep what they counted of the event: by_ip"}, "account", "acme", "void-event", "2")
+}
+
+func TestPolicyApplyNamesEachChangeOfPrice(t *testing.T) {
+	s := newShell(t)
+	s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	edited := strings.NewReplacer(`{model: m, rates`, `{model: m, per: 1000, rates`, "model: free", "model: gratis",
+		"top: {", "top: {discount: 15%, ", "[{name: no_credit, kind: credit}]", "[]").Replace(moneyPolicy)
+	s.says([]string{
+		`model "m" changes price: input_tokens $1000 a million (was $1000000 a million)`, `model "free" loses its price`,
+		`model "gratis" gets a price: input_tokens $0 a million`, "pay 0.85 times the listed prices (was 1) (plan top)",
+		"is billable (was owed) (plan prepaid)", "tallygate reprice",
+	}, "policy", "apply", s.file("edited.yaml", edited))
+	if out := s.run("policy", "apply", s.file("same.yaml", edited)); strings.Contains(out, "price") {
+		t.Errorf("the same prices give %s", out)
 	}
 }
 

@@ -3,6 +3,7 @@ package books
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tallygate/tallygate/internal/books/store"
@@ -43,7 +44,8 @@ func (b *Books) Import(ctx context.Context, id string) (sum Import, err error) {
 type Undone struct {
 	Import
 	// Next is the cursor of the next page, and is empty on the last.
-	Next string `json:"next,omitempty"`
+	Next     string   `json:"next,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 const undoPage = 10_000
@@ -74,13 +76,15 @@ func (b *Books) Undo(ctx context.Context, id, cursor, note string) (done Undone,
 	if err != nil {
 		return done, err
 	}
+	live = slices.DeleteFunc(live, func(e ledger.Entry) bool { return e.Import != id && !strings.HasPrefix(e.ID, id+"-") })
+	if done.Warnings, err = b.refundedSince(ctx, live); err != nil {
+		return done, err
+	}
 	var records []*wire.Record
 	for _, e := range live {
-		if e.Import == id || strings.HasPrefix(e.ID, id+"-") {
-			undo := &wire.Correction{Corrects: e.ID, Undo: true, Booked: &e.Position, Note: note}
-			records = append(records, &wire.Record{Kind: wire.KindCorrection, Event: schema.Event{ID: wire.NewID(), Account: e.Account}, Correction: undo})
-			done.Events, done.Cost = done.Events+1, done.Cost.Add(schema.Money(e.Cost))
-		}
+		undo := &wire.Correction{Corrects: e.ID, Undo: true, Booked: &e.Position, Note: note}
+		records = append(records, &wire.Record{Kind: wire.KindCorrection, Event: schema.Event{ID: wire.NewID(), Account: e.Account}, Correction: undo})
+		done.Events, done.Cost = done.Events+1, done.Cost.Add(schema.Money(e.Cost))
 	}
 	if len(ids) == undoPage {
 		done.Next = last.ID + "\n" + last.Account

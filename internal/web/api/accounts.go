@@ -42,6 +42,12 @@ func (s *Server) account(w http.ResponseWriter, r *http.Request) error {
 	return answer(w, account)
 }
 
+// AppliedCommand is the account after a command.
+type AppliedCommand struct {
+	schema.Account
+	Warnings []string `json:"warnings,omitempty"`
+}
+
 func (s *Server) command(w http.ResponseWriter, r *http.Request) error {
 	var command schema.Command
 	if err := readJSON(w, r, &command); err != nil {
@@ -54,7 +60,7 @@ func (s *Server) command(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return answer(w, account)
+	return answer(w, AppliedCommand{account, s.Warnings(r.Context(), command, account)})
 }
 
 func (s *Server) send(r *http.Request, command schema.Command) (schema.Account, error) {

@@ -721,6 +721,7 @@ components:
       type: object
       required: [account, plan, status, reasons, month_spend, lifetime_spend, credit_balance, spend_limit, payment_method, limits]
       properties:
+        warnings: {type: array, items: {type: string}, description: "Only in the answer to a command that may not do what was meant."}
         account: {type: string}
         plan: {type: string}
         status: {type: string, enum: [active, suspended, banned]}
@@ -758,6 +759,7 @@ components:
         events: {type: integer}
         cost: {$ref: "#/components/schemas/Money"}
         next: {type: string, description: The cursor of an undo's next page.}
+        warnings: {type: array, items: {type: string}, description: "In an undo, the accounts that have had a refund since."}
     ImportPreview:
       type: object
       required: [counted, cost, new_cost, unpriced]

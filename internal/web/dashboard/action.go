@@ -41,6 +41,9 @@ type form struct {
 	// Sent has the fields of a form that failed, and Problem says why it did.
 	Sent    url.Values
 	Problem string
+	// Applied is the command of a form that succeeded with Doubts.
+	Applied schema.CommandType
+	Doubts  []string
 }
 
 func newForm() form { return form{Nonce: rand.Text()} }
@@ -55,13 +58,14 @@ type dialog struct {
 type controls struct {
 	// Done says what the last action did.
 	Done               string
+	Doubts             []string
 	form               form
 	account, url, csrf string
 }
 
 func newControls(r *http.Request, s session, f form) controls {
 	query := r.URL.Query()
-	return controls{confirmations[schema.CommandType(query.Get("done"))], f, query.Get("id"), samePage(r, ""), s.CSRF}
+	return controls{confirmations[cmp.Or(f.Applied, schema.CommandType(query.Get("done")))], f.Doubts, f, query.Get("id"), samePage(r, ""), s.CSRF}
 }
 
 // samePage returns the address of a request's page, which confirms a command if one is given.
@@ -113,18 +117,24 @@ func (d *dashboard) acted(ctx context.Context) {
 
 func (d *dashboard) sendCommand(w http.ResponseWriter, r *http.Request, s session, show showPage) {
 	command, err := commandOf(r.URL.Query().Get("id"), r.PostForm, time.Now())
+	var account schema.Account
 	if err == nil {
 		ctx, cancel := context.WithTimeout(r.Context(), commandWait)
 		defer cancel()
-		_, err = d.api.Command(ctx, command)
+		account, err = d.api.Command(ctx, command)
 	}
+	f := newForm()
 	if err == nil {
 		d.acted(r.Context())
-		http.Redirect(w, r, samePage(r, command.Type), http.StatusSeeOther)
+		f.Applied, f.Doubts = command.Type, d.api.Warnings(r.Context(), command, account)
+		if len(f.Doubts) > 0 { // a redirect would lose them
+			show(w, r, s, http.StatusOK, f)
+		} else {
+			http.Redirect(w, r, samePage(r, command.Type), http.StatusSeeOther)
+		}
 		return
 	}
 	code, problem := api.Describe(err)
-	f := newForm()
 	f.Sent, f.Problem = r.PostForm, problem.Error
 	if code == http.StatusServiceUnavailable {
 		// The command may yet be applied, so a retry must be the same command.

@@ -134,5 +134,6 @@ func TestCreditAndCorrections(t *testing.T) {
 	act(last.Format("2006-01")+" closed $3.00 due $8.00 used, $5.00 paid by credit", "type", "close_month", "month", last.Format("2006-01"))
 	spend(s, "acme", 10)
 	act("Reset the count of spend_limit.", "type", "reset_limit", "limit", "spend_limit")
-	act("$8.00 due", "type", "refund", "amount", "2")
+	v.post(acme, v.get(acme).form("type", "refund", "amount", "2")).is(t, http.StatusOK, "/account", "The refund is booked.", "Warning: with no month")
+	v.reads(acme, "$8.00 due")
 }
