@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -60,6 +61,9 @@ func Migrate(ctx context.Context, cfg Config, options MigrateOptions) error {
 	})
 	group.Go(func() error { return options.prepareTables(creating, b.Store) })
 	err = group.Wait()
+	if err == nil {
+		warnOfRebuild(ctx, b, cfg.Logger)
+	}
 	if err == nil && options.AdoptTopic {
 		err = adopt(ctx, b.Topic, b.Store)
 	}
@@ -70,6 +74,23 @@ func Migrate(ctx context.Context, cfg Config, options MigrateOptions) error {
 		cfg.Logger.Info().Str("topic", b.Topic.Name()).Str("database", b.Store.Database()).Msg("the topic and the tables are up to date")
 	}
 	return err
+}
+
+// warnOfRebuild speaks up for empty books on a topic that has records. Nothing in the log
+// says which release first counted them, so the fold cannot go by that release's rules.
+func warnOfRebuild(ctx context.Context, b *books.Books, log zerolog.Logger) {
+	ctx, cancel := context.WithTimeout(ctx, kafkaPatience)
+	defer cancel()
+	checkpoints, err := b.Store.Checkpoints(ctx)
+	if err != nil || len(checkpoints) > 0 {
+		return
+	}
+	ranges, err := b.Topic.Offsets(ctx)
+	if err == nil && slices.ContainsFunc(ranges, func(r topic.Range) bool { return r.End > 0 }) {
+		log.Warn().Msg("the books are empty and the topic is not, so the aggregators will count its records under this release's rules. " +
+			"If the first release wrote some, amounts can differ from those that it billed: what a prepaid account overspent becomes debt, " +
+			"and three rules of pricing are new. See docs/operations/upgrades.md, or restore a backup instead")
+	}
 }
 
 func publish(ctx context.Context, b *books.Books, p *policy.Policy, log zerolog.Logger) error {
