@@ -260,9 +260,10 @@ func TestNodeProcesses(t *testing.T) {
 func TestDemo(t *testing.T) {
 	s := newShell(t)
 	s.up("--policy", "demo")
-	if out := s.run("demo"); !strings.Contains(out, "is suspended") {
-		t.Errorf("the demo says %q, want a suspension", out)
+	for range 2 {
+		s.says([]string{"is suspended", "in 2 grants", "search-app is allowed", "research-app is refused with 402 (team_budget)"}, "demo")
 	}
+	s.says([]string{"team=support"}, "key", "list", "acme")
 }
 
 func TestOfflineCommands(t *testing.T) {

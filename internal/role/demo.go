@@ -28,6 +28,11 @@ Tallygate is up, with a little sample traffic. Ctrl-C stops it. In another termi
 
   # Raise its limit for a day, and check again
   %[3]s account %[2]s override-limit spend_limit 50 --for 24h
+
+  # See an account's grants and keys, and raise the budget of its team that is refused
+  %[3]s account acme
+  %[3]s key list acme
+  %[3]s account acme override-limit team_budget 500 --label team=research
 `
 
 const sqlTour = `

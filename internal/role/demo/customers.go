@@ -19,7 +19,7 @@ type customer struct {
 }
 
 var customers = []customer{
-	{"acme", "enterprise", "", 130, []string{"demo-large", "demo-large", "demo", "demo-embed"}},
+	{platform, "enterprise", "", 130, []string{"demo-large", "demo-large", "demo", "demo-embed"}},
 	{"search-co", "enterprise", "2500", 210, []string{"demo", "demo-embed", "demo-mini", "demo-large"}},
 	{"chat-app", "pro", "", 80, []string{"demo-large", "demo"}},
 	{"code-review", "pro", "400", 42, []string{"demo-large"}},
@@ -50,6 +50,9 @@ func (c customer) event(rng *rand.Rand, calls int64) schema.Event {
 	}
 	if rng.IntN(6) == 0 {
 		e.Key = "staging"
+	}
+	if c.account == platform {
+		e.Key = teams[rng.IntN(len(teams))] + keySuffix
 	}
 	if rng.IntN(3) > 0 {
 		e.Labels["region"] = "us"

@@ -29,6 +29,9 @@ func Start(ctx context.Context, c *client.Client, out io.Writer) error {
 			return err
 		}
 	}
+	if err := enrolTeams(ctx, c); err != nil {
+		return err
+	}
 	batch, count := client.Batch{Client: c}, 0
 	for event := range history(time.Now()) {
 		if err := batch.Add(ctx, event); err != nil {
@@ -41,6 +44,9 @@ func Start(ctx context.Context, c *client.Client, out io.Writer) error {
 	}
 	fmt.Fprintf(out, "Sent %d sample events for %d accounts, over the last %d days.\n", count, len(customers), historyDays)
 	if err := stories(ctx, c); err != nil {
+		return err
+	}
+	if err := spendTeamBudget(ctx, c, out); err != nil {
 		return err
 	}
 	return runAway(ctx, c, out)

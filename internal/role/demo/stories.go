@@ -24,7 +24,7 @@ func command(ctx context.Context, c *client.Client, account, occasion string, co
 	for _, command := range commands {
 		command.ID = "demo-" + occasion + string(command.Type)
 		_, err := client.Post[schema.Account](ctx, c, client.AccountPath(account)+"/commands", command)
-		if failure, ok := errors.AsType[*client.Error](err); ok && failure.Status == http.StatusUnprocessableEntity {
+		if refused(err) {
 			continue // another policy has other plans and limits
 		}
 		if err != nil {
@@ -32,6 +32,12 @@ func command(ctx context.Context, c *client.Client, account, occasion string, co
 		}
 	}
 	return nil
+}
+
+// refused reports whether a command did not fit its account.
+func refused(err error) bool {
+	failure, ok := errors.AsType[*client.Error](err)
+	return ok && failure.Status == http.StatusUnprocessableEntity
 }
 
 // stories gives an operator something to look into, on any day of the month.

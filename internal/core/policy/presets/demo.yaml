@@ -51,6 +51,8 @@ plans:
     limits:
       - {<<: *rpm, max: 60000}
       - {<<: *budget, max: unlimited}
+      # Each account sets its teams' budgets with override_limit.
+      - {<<: *budget, name: team_budget, scope: label.team, max: unlimited}
 
 responses:
   ietf: true
