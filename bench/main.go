@@ -1,5 +1,5 @@
 // Command bench measures Tallygate beside its alternatives, on servers that it starts
-// on loopback. `make bench` builds and runs it, and docs/performance.md has the method.
+// on loopback. `make bench` builds and runs it, and docs/operations/performance.md has the method.
 // It reads /proc, so it needs Linux.
 package main
 

@@ -35,7 +35,7 @@ func buildFirstRelease(t *testing.T) string {
 	return program
 }
 
-// testUpgrade follows "Upgrades" in docs/operations.md, under load from start to end.
+// testUpgrade follows docs/operations/upgrades.md, under load from start to end.
 func testUpgrade(t *testing.T, stack *servers.Stack) {
 	f := defineFleet(t, stack, "upgrade")
 	f.binary = buildFirstRelease(t)

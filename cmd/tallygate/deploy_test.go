@@ -77,8 +77,8 @@ func TestDeployNamesOnlyRealFlags(t *testing.T) {
 			t.Errorf("%s does not run %s", path, command)
 		}
 	}
-	for _, page := range []string{"docs/operations.md", "docs/security.md", "docs/deploy.md"} {
-		for _, found := range regexp.MustCompile("`(--[a-z-]+|TALLYGATE_[A-Z_]+)").FindAllStringSubmatch(repoFile(t, page), -1) {
+	for _, page := range []string{"deploy", "security", "monitoring", "outages", "backups", "upgrades"} {
+		for _, found := range regexp.MustCompile("`(--[a-z-]+|TALLYGATE_[A-Z_]+)").FindAllStringSubmatch(repoFile(t, "docs/operations/"+page+".md"), -1) {
 			if !flags[""][found[1]] {
 				t.Errorf("%s: there is no %s", page, found[1])
 			}
@@ -194,14 +194,14 @@ func TestMetricsInRulesDashboardAndDocsExist(t *testing.T) {
 			exported[string(found[1])] = true
 		}
 	}
-	for _, path := range []string{"deploy/prometheus/alerts.yaml", "deploy/grafana/tallygate.json", "docs/operations.md"} {
+	for _, path := range []string{"deploy/prometheus/alerts.yaml", "deploy/grafana/tallygate.json", "docs/operations/monitoring.md"} {
 		named := map[string]bool{}
 		for _, name := range regexp.MustCompile(`tallygate_[a-z]+_\w+`).FindAllString(repoFile(t, path), -1) {
 			if named[name] = true; !exported[strings.TrimSuffix(name, "_bucket")] {
 				t.Errorf("%s: nothing exports %s", path, name)
 			}
 		}
-		if len(named) == 0 || path == "docs/operations.md" && len(named) < len(exported) {
+		if len(named) == 0 || path == "docs/operations/monitoring.md" && len(named) < len(exported) {
 			t.Errorf("%s names %d metrics of %q", path, len(named), slices.Sorted(maps.Keys(exported)))
 		}
 	}

@@ -36,7 +36,7 @@ func TestNodesFollowRestoredAndRebuiltBooks(t *testing.T) {
 		newShell(t).run("verify", "--clickhouse", s.ClickHouse.DSN())
 	}
 
-	// The embedded engine has no place for a BACKUP, so tables are copied, in the order of docs/operations.md.
+	// The embedded engine has no place for a BACKUP, so tables are copied, in the order of docs/operations/backups.md.
 	others := strings.Fields(s.SQL("SELECT name FROM system.tables WHERE database = currentDatabase() AND engine != 'View' AND name != 'tg_subjects'"))
 	backUp := func(tables ...string) {
 		s.Settle(node)

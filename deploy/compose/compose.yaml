@@ -1,4 +1,4 @@
-# Every role and server on one machine. docs/deploy.md has the steps.
+# Every role and server on one machine. docs/operations/deploy.md has the steps.
 # Passwords go into URLs, so use only letters and digits.
 
 x-tallygate: &tallygate

@@ -1,4 +1,4 @@
-# Tallygate's roles, for Kafka, NATS and ClickHouse that you already run. docs/deploy.md has the steps.
+# Tallygate's roles, for Kafka, NATS and ClickHouse that you already run. docs/operations/deploy.md has the steps.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [migrate.yaml, aggregator.yaml, api.yaml, node.yaml]

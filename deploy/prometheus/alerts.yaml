@@ -1,4 +1,4 @@
-# docs/operations.md explains each metric, and what happens in each outage.
+# docs/operations/monitoring.md explains each metric, and docs/operations/outages.md each outage.
 groups:
   - name: tallygate
     rules:

@@ -248,7 +248,7 @@ func (m *model) mispriced(e *event) amount {
 	return m.terms.cost(m.terms.plan(e.plan), e.model, e.requests, e.tokens) + e.difference - e.cost
 }
 
-// statement has the figures of docs/reports.md.
+// statement has the figures of docs/reference/reports.md.
 type statement struct {
 	Total, History, Applied, OwedChange, Due          amount
 	Opening, Granted, Used, Expired, Removed, Closing amount

@@ -51,10 +51,11 @@ func TestCookbook(t *testing.T) {
 	reader, err := store.Open(store.Config{DSN: s.ClickHouse.ReaderDSN()})
 	testkit.Must(t, err)
 	defer reader.Close()
-	page, err := os.ReadFile("../../../docs/cookbook.md")
+	page, err := os.ReadFile("../../../docs/reference/sql.md")
 	testkit.Must(t, err)
-	recipes := regexp.MustCompile("## (.+)\n(?s:.*?)```sql\n([^`]+)```").FindAllStringSubmatch(string(page), -1)
-	if len(recipes) != len(want) || strings.Count(string(page), "```sql") != len(want) {
+	_, cookbook, _ := strings.Cut(string(page), "## Cookbook\n")
+	recipes := regexp.MustCompile("## (.+)\n(?s:.*?)```sql\n([^`]+)```").FindAllStringSubmatch(cookbook, -1)
+	if len(recipes) != len(want) || strings.Count(cookbook, "```sql") != len(want) {
 		t.Errorf("the page has %d queries, and the test %d", len(recipes), len(want))
 	}
 	for _, recipe := range recipes {

@@ -1,4 +1,4 @@
-// Package report answers questions about usage from the rollups. docs/reports.md
+// Package report answers questions about usage from the rollups. docs/reference/reports.md
 // describes the reports. An error that is the caller's fault is a *schema.FieldError.
 package report
 

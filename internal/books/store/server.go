@@ -77,7 +77,7 @@ func refuseSecondBooks(ctx context.Context, conn driver.Conn, database, named st
 		}
 		if host != "" {
 			return fmt.Errorf("the database %s has books on %s in the cluster %s, but not on the replica that answered. If another migration is running, "+
-				"try again. If the replica was replaced, create its tables from those of %[2]s: see \"Replacing a replica\" in docs/clickhouse.md", database, host, cluster)
+				"try again. If the replica was replaced, create its tables from those of %[2]s: see \"Replacing a replica\" in docs/operations/clickhouse.md", database, host, cluster)
 		}
 	}
 	return nil

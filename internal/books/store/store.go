@@ -1,4 +1,4 @@
-// Package store keeps the books in ClickHouse. docs/sql.md describes its views.
+// Package store keeps the books in ClickHouse. docs/reference/sql.md describes its views.
 package store
 
 import (

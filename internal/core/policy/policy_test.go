@@ -198,7 +198,7 @@ func TestRecordsAreBounded(t *testing.T) {
 func TestExamplesInTheDocsParse(t *testing.T) {
 	var kinds []string
 	for _, page := range []string{"policy", "prices", "presets"} {
-		text, err := os.ReadFile("../../../docs/" + page + ".md")
+		text, err := os.ReadFile("../../../docs/reference/" + page + ".md")
 		if err != nil {
 			t.Fatal(err)
 		}

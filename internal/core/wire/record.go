@@ -1,5 +1,5 @@
 // Package wire is the format of the records in the Kafka topic, which
-// docs/records.md describes for producers in other languages.
+// docs/reference/events.md describes for producers in other languages.
 package wire
 
 import (

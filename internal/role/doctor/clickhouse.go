@@ -11,7 +11,7 @@ import (
 
 // checkClickHouse reports whether the tables are this release's.
 func (f *findings) checkClickHouse(ctx context.Context, b *books.Books) (migrated bool) {
-	const grants = "Check --clickhouse, and that its user has the grants in docs/clickhouse.md."
+	const grants = "Check --clickhouse, and that its user has the grants in docs/operations/clickhouse.md."
 	survey, err := b.Store.Survey(ctx)
 	if errors.Is(err, store.ErrSchema) || errors.Is(err, store.ErrVersion) {
 		f.failed(err, "") // these say what to do
@@ -23,7 +23,7 @@ func (f *findings) checkClickHouse(ctx context.Context, b *books.Books) (migrate
 	}
 	f.judgeClickHouse(survey)
 	if err := b.Store.Prove(ctx); err != nil {
-		f.failed(err, `See "Replicas that lag" in docs/clickhouse.md.`)
+		f.failed(err, `See "Replicas that lag" in docs/operations/clickhouse.md.`)
 		return true
 	}
 	f.add(Fine, "", "The tables have the receipts that the checkpoints list.")

@@ -7,7 +7,7 @@ import (
 	"hash/crc32"
 )
 
-// The format is in docs/records.md. Its version ends the name of every file,
+// The format is in docs/architecture.md. Its version ends the name of every file,
 // where no damage to the contents can change it.
 const (
 	version     = 1
