@@ -93,11 +93,16 @@ func relayTo(upstream string) http.Handler {
 	if err != nil {
 		log.Fatal(err)
 	}
-	return &httputil.ReverseProxy{
+	relay := &httputil.ReverseProxy{
 		Rewrite:    func(r *httputil.ProxyRequest) { r.SetURL(target) },
 		Transport:  &http.Transport{MaxIdleConnsPerHost: 512, DisableCompression: true},
 		BufferPool: make(buffers, 64),
 	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// Otherwise a stream's first flush closes the request's body, which the transport may still be reading.
+		_ = http.NewResponseController(w).EnableFullDuplex()
+		relay.ServeHTTP(w, r)
+	})
 }
 
 type buffers chan []byte
