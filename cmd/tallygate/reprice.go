@@ -55,8 +55,6 @@ func (c *repriceCmd) Run(ctx context.Context) error {
 		verb = "dry run: would correct"
 	}
 	fmt.Fprintf(os.Stderr, "%s %d of %d events, by $%s in all; %d have no price\n", verb, summary.Corrected, summary.Examined, summary.Change, summary.StillUnpriced)
-	for _, warning := range summary.Warnings {
-		fmt.Fprintln(os.Stderr, "warning:", warning)
-	}
+	warn(summary.Warnings)
 	return nil
 }

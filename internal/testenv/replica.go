@@ -90,9 +90,6 @@ func ClickHouseReplica(t testing.TB, dsn string) *Replica {
 	return r
 }
 
-// Addr returns the relay's host:port.
-func (r *Replica) Addr() string { return r.own.Host }
-
 // DSN returns the database's address through the relay.
 func (r *Replica) DSN() string { return r.own.String() }
 

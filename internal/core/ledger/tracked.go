@@ -3,7 +3,6 @@ package ledger
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
 	"github.com/tallygate/tallygate/internal/core/policy"
@@ -42,14 +41,10 @@ func (t *tracked) load(position wire.Position, state []byte) {
 	t.position, t.state = position, decoded
 }
 
-// keepEmptied is how long snapshots carry a state that has become empty, so that
-// it outranks any older one that a stalled former owner publishes.
-const keepEmptied = int64(10 * time.Minute)
-
 func (t *tracked) row(state []byte) SubjectRow {
 	row := SubjectRow{
 		Subject: t.id, Position: t.position, State: state, Updated: t.updated,
-		Idle: max(t.state.Idle(t.policy), t.updated+keepEmptied),
+		Idle: max(t.state.Idle(t.policy), t.updated+subject.KeepEmptied),
 		Due:  t.state.Standing.NextChange(t.updated),
 	}
 	if t.id.Scope != wire.ScopeAccount {

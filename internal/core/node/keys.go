@@ -70,7 +70,7 @@ func (x *keyIndex) sweep(now int64) {
 	defer x.Unlock()
 	visited := 0
 	for fingerprint, holders := range x.holders {
-		if !slices.ContainsFunc(holders, func(h keyHolder) bool { return h.keepUntil > now-keepEmptied }) {
+		if !slices.ContainsFunc(holders, func(h keyHolder) bool { return h.keepUntil > now-subject.KeepEmptied }) {
 			delete(x.holders, fingerprint)
 		}
 		visited++

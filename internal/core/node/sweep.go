@@ -2,7 +2,6 @@ package node
 
 import (
 	"sync"
-	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
 	"github.com/tallygate/tallygate/internal/core/subject"
@@ -15,10 +14,6 @@ import (
 func (n *Node) Outdate(partition int, before wire.Position) {
 	n.snapshots.Store(uint16(partition), before)
 }
-
-// keepEmptied is how long a standing that has become empty is kept, so that it
-// outranks an older one from a stalled former owner.
-const keepEmptied = int64(10 * time.Minute)
 
 // Sweep frees the subjects that have become the same as new ones, so that it
 // forgives none, and has idle leases given back. It returns how many subjects remain.
@@ -47,7 +42,7 @@ func (n *Node) Sweep(now int64) (subjects int) {
 		}
 		seen := cachedSubject{state: e.state, packed: e.packed}
 		seen.unpack()
-		if !e.atRest() || seen.state.Idle(p) > now || seen.state.Standing != nil && e.touched > now-keepEmptied {
+		if !e.atRest() || seen.state.Idle(p) > now || seen.state.Standing != nil && e.touched > now-subject.KeepEmptied {
 			return true
 		}
 		if e.scope.Shared() {

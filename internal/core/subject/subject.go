@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/tallygate/tallygate/internal/core/counter"
 	"github.com/tallygate/tallygate/internal/core/credit"
@@ -182,6 +183,10 @@ func (s *Standing) Holding(limit string) (count int64) {
 	}
 	return count
 }
+
+// KeepEmptied is how long snapshots and nodes keep a state that has become empty, so that
+// it outranks any older one that a stalled former owner publishes.
+const KeepEmptied = int64(10 * time.Minute)
 
 // Idle returns the time from which the state is the same as a new one, so that
 // forgetting it forgives nothing.

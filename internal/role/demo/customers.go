@@ -52,7 +52,7 @@ func (c customer) event(rng *rand.Rand, calls int64) schema.Event {
 		e.Key = "staging"
 	}
 	if c.account == platform {
-		e.Key = teams[rng.IntN(len(teams))] + keySuffix
+		e.Key = busyTeams[rng.IntN(len(busyTeams))] + keySuffix
 	}
 	if rng.IntN(3) > 0 {
 		e.Labels["region"] = "us"

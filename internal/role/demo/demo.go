@@ -114,6 +114,8 @@ func liveCall(ctx context.Context, c *client.Client, rng *rand.Rand) error {
 	case 4:
 		event.Account = fraudster
 	case 5:
+		event.Account, event.Key = platform, spentTeam+keySuffix
+	case 6:
 		return scrape(ctx, c, 2)
 	}
 	_, err := call(ctx, c, event)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/util/fixed"
@@ -22,7 +23,10 @@ const (
 	spentTeam = "research"
 )
 
-var teams = []string{"search", "support", spentTeam}
+var (
+	busyTeams = []string{"search", "support"}
+	teams     = slices.Concat(busyTeams, []string{spentTeam})
+)
 
 // enrolTeams comes before the history, whose events then get their keys' labels and draw on the grants.
 func enrolTeams(ctx context.Context, c *client.Client) error {
@@ -37,7 +41,7 @@ func enrolTeams(ctx context.Context, c *client.Client) error {
 	return errors.Join(
 		command(ctx, c, platform, "order-", schema.Command{Type: schema.AddCredits, Amount: dollars(1000)}),
 		command(ctx, c, platform, "welcome-", schema.Command{Type: schema.AddCredits, Amount: dollars(750), Promotional: true, ForMS: 90 * 24 * 3600_000}),
-		command(ctx, c, platform, "teams-", schema.Command{Type: schema.OverrideLimit, Limit: "team_budget", Max: new(schema.Units(300))}),
+		command(ctx, c, platform, "teams-", schema.Command{Type: schema.OverrideLimit, Limit: "team_budget", Max: new(schema.Units(400))}),
 		command(ctx, c, platform, "team-", schema.Command{Type: schema.OverrideLimit, Limit: "team_budget", Max: new(schema.Units(40)), Label: "team=" + spentTeam}),
 	)
 }
@@ -47,7 +51,7 @@ func spendTeamBudget(ctx context.Context, c *client.Client, out io.Writer) error
 	batch := client.Batch{Client: c}
 	experiment := schema.Event{
 		ID: "demo-" + time.Now().UTC().Format("2006-01-") + "experiment", Account: platform, Key: spentTeam + keySuffix,
-		Model: "demo", Endpoint: "chat", Usage: schema.Usage{Requests: 2250, InputTokens: 45_000_000},
+		Model: "demo", Endpoint: "chat", Usage: schema.Usage{Requests: 2225, InputTokens: 44_500_000},
 	}
 	if err := errors.Join(batch.Add(ctx, experiment), batch.Flush(ctx)); err != nil {
 		return err

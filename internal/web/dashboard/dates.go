@@ -98,7 +98,7 @@ func (d dates) choices(path string, others url.Values, now time.Time) (choices [
 func (d dates) tabs(account, current string) []choice {
 	id := url.Values{"id": {account}}
 	return []choice{
-		{"Standing", accountURL(account), current == "/account"},
+		{"Summary", accountURL(account), current == "/account"},
 		{"Spend", d.link("/spend", id), current == "/spend"},
 		{"Events", d.link("/events", id), current == "/events"},
 	}
