@@ -83,7 +83,7 @@ func (p *partition) hold(ctx context.Context, in *ledger.Input, cause error) err
 		logged = time.Now()
 		p.held.Store(true)
 		t.log.Error().Err(cause).Int("partition", p.id).Int64("offset", offset).Msg(fmt.Sprintf(
-			"a partition is held at a record that cannot be folded: upgrade the aggregators, or leave it unbilled with `tallygate set-aside --partition %d --offset %d`",
+			"a partition is held at a record that cannot be counted: upgrade the aggregators, or leave it unbilled with `tallygate set-aside --partition %d --offset %d`",
 			p.id, offset))
 	}
 }

@@ -89,7 +89,7 @@ func warnOfRebuild(ctx context.Context, b *books.Books, log zerolog.Logger) {
 	if err == nil && slices.ContainsFunc(ranges, func(r topic.Range) bool { return r.End > 0 }) {
 		log.Warn().Msg("the books are empty and the topic is not, so the aggregators will count its records under this release's rules. " +
 			"If the first release wrote some, amounts can differ from those that it billed: what a prepaid account overspent becomes debt, " +
-			"and three rules of pricing are new. See docs/operations/upgrades.md, or restore a backup instead")
+			"and two rules of pricing are new. See docs/operations/upgrades.md, or restore a backup instead")
 	}
 }
 

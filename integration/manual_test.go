@@ -117,7 +117,7 @@ func TestGuides(t *testing.T) {
 			testkit.Must(t, err)
 			free := freePorts(t, 6) // `up` takes the first four
 			ports := strings.NewReplacer("127.0.0.1:7420", free[0], "127.0.0.1:8080", free[4], "127.0.0.1:8081", free[5])
-			readPage(t, ports.Replace(string(page))).follow(t, []string{"TALLYGATE_LISTEN=" + free[0], "TMPDIR=" + t.TempDir()})
+			readPage(t, ports.Replace(string(page))).follow(t, []string{"TMPDIR=" + t.TempDir()})
 		})
 	}
 }

@@ -36,7 +36,7 @@ type commands struct {
 	API       role.API       `cmd:"" group:"Servers" name:"api" help:"Run the whole HTTP API."`
 	Migrate   role.Migrate   `cmd:"" group:"Servers" help:"Create or upgrade the topic and the tables."`
 	Doctor    doctorCmd      `cmd:"" group:"Servers" help:"Check the settings, versions and clocks of Kafka, NATS and ClickHouse."`
-	SetAside  setAsideCmd    `cmd:"" group:"Servers" help:"Let a partition go on past a record that cannot be folded."`
+	SetAside  setAsideCmd    `cmd:"" group:"Servers" help:"Let a partition go on past a record that cannot be counted."`
 
 	Import  importCmd  `cmd:"" group:"Usage" help:"Send a CSV or JSON Lines file of usage."`
 	Demo    demoCmd    `cmd:"" group:"Usage" help:"Send sample traffic."`
@@ -47,7 +47,7 @@ type commands struct {
 	Usage     usageCmd     `cmd:"" group:"Reports" help:"Show usage and spend."`
 	Statement statementCmd `cmd:"" group:"Reports" help:"Show an account's statement for a month."`
 	SQL       sqlCmd       `cmd:"" group:"Reports" name:"sql" help:"Run a query on the books, as the read-only user."`
-	Verify    verifyCmd    `cmd:"" group:"Reports" help:"Check rollups and balances against the raw entries."`
+	Verify    verifyCmd    `cmd:"" group:"Reports" help:"Check totals and balances against the raw entries."`
 	Dashboard dashboardCmd `cmd:"" group:"Reports" help:"Print a link that opens the dashboard, signed in."`
 
 	Policy   policyCmd   `cmd:"" group:"Policy" help:"Check, apply and show policies."`

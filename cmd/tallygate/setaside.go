@@ -11,7 +11,7 @@ import (
 type setAsideCmd struct {
 	Partition int   `required:"" env:"-" help:"The partition that an aggregator's log says is held."`
 	Offset    int64 `required:"" env:"-" help:"The offset that it is held at."`
-	All       bool  `env:"-" help:"Also set aside each later record that is in the partition now, and cannot be folded."`
+	All       bool  `env:"-" help:"Also set aside each later record that is in the partition now, and cannot be counted."`
 
 	Kafka      connect.Kafka      `embed:"" group:"Kafka"`
 	ClickHouse connect.ClickHouse `embed:"" group:"ClickHouse"`

@@ -33,6 +33,7 @@ Tallygate is up, with a little sample traffic. Ctrl-C stops it. In another termi
   %[3]s account acme
   %[3]s key list acme
   %[3]s account acme override-limit team_budget 500 --label team=research
+  curl -H "Authorization: Bearer $TALLYGATE_TOKEN" $TALLYGATE_URL/v1/accounts/acme/labels
 `
 
 const sqlTour = `

@@ -42,7 +42,7 @@ func Start(ctx context.Context, c *client.Client, out io.Writer) error {
 	if err := batch.Flush(ctx); err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "Sent %d sample events for %d accounts, over the last %d days.\n", count, len(customers), historyDays)
+	fmt.Fprintf(out, "Sent %d sample events, over the last %d days.\n", count, historyDays)
 	if err := stories(ctx, c); err != nil {
 		return err
 	}
