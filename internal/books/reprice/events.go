@@ -1,6 +1,7 @@
 package reprice
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -12,15 +13,16 @@ import (
 	"github.com/tallygate/tallygate/schema"
 )
 
-// event is a stored event or batch of checks. Its cost and unpriced include its corrections.
+// event is a stored event or batch of checks. Its cost, difference and unpriced include its corrections.
 type event struct {
 	schema.Event
 	position, arrived int64
 	plan              string
-	cost              fixed.Dec
+	cost, difference  fixed.Dec
 	unpriced          int8
 	corrections       int
-	void              bool
+	// An event that is undone is void too.
+	void, undone bool
 }
 
 // eachPage reads the events in the order of the table's key, so each page starts
@@ -46,14 +48,12 @@ func (j *job) eachPage(ctx context.Context, handle func([]event) error) error {
 }
 
 // selected is the condition on an event, and so on its corrections, which have its names and time.
+// It leaves out the model, since the summary tells of the other models whose events need a correction.
 func (j *job) selected(p store.Params) string {
 	nanos := func(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) } // which saturates
 	sql := "time >= " + p.Instant(max(nanos(j.From), 0)) + " AND time < " + p.Instant(max(nanos(j.To), 0))
 	if j.Account != "" {
 		sql += " AND account = " + p.Text(j.Account)
-	}
-	if j.Model != "" {
-		sql += " AND model = " + p.Text(j.Model)
 	}
 	return sql
 }
@@ -63,21 +63,23 @@ func (j *job) eventsAfter(ctx context.Context, last *event) (events []event, err
 	where := fmt.Sprintf("kind IN ('event', 'check') AND %s AND id >= %s AND (id, account, position) > (%[2]s, %s, %s)",
 		j.selected(p), p.Text(last.ID), p.Text(last.Account), p.Int(last.position))
 	if j.UnpricedOnly {
-		where += " AND (unpriced = 1 OR id IN (SELECT ref FROM tg_entries WHERE kind = 'correction' AND unpriced = 1 AND " + j.selected(p) + "))"
+		// A check with no price is not flagged, but is read so that the summary can tell of it.
+		where += fmt.Sprintf(" AND (unpriced = 1 OR %t AND kind = 'check' AND cost = 0 OR id IN (SELECT ref FROM tg_entries WHERE kind = 'correction' AND unpriced = 1 AND %s))",
+			j.policy.Prices.ChargesRequests(), j.selected(p))
 	}
 	var (
-		e     event
-		u     = &e.Usage
-		at    int64
-		other map[string]string
-		cost  string
+		e                event
+		u                = &e.Usage
+		at               int64
+		other            map[string]string
+		cost, difference string
 	)
 	err = j.books.Store.Select(ctx, `SELECT id, account, position, toUnixTimestamp64Nano(arrived), toUnixTimestamp64Nano(time), key, user, model, endpoint, labels, plan, ref,
-			requests, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, CAST(other, 'Map(String, String)'), toString(cost), unpriced
+			requests, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, CAST(other, 'Map(String, String)'), toString(cost), toString(difference), unpriced
 		FROM tg_entries WHERE `+where+` ORDER BY id, account, position LIMIT `+p.Int(int64(j.PageSize)), p,
 		[]any{
 			&e.ID, &e.Account, &e.position, &e.arrived, &at, &e.Key, &e.User, &e.Model, &e.Endpoint, &e.Labels, &e.plan, &e.Admission,
-			&u.Requests, &u.InputTokens, &u.CacheReadTokens, &u.CacheWriteTokens, &u.OutputTokens, &other, &cost, &e.unpriced,
+			&u.Requests, &u.InputTokens, &u.CacheReadTokens, &u.CacheWriteTokens, &u.OutputTokens, &other, &cost, &difference, &e.unpriced,
 		},
 		func() (err error) {
 			if n := len(events) - 1; n >= 0 && events[n].position == e.position && events[n].Account == e.Account {
@@ -93,7 +95,7 @@ func (j *job) eventsAfter(ctx context.Context, last *event) (events []event, err
 					return err
 				}
 			}
-			e.cost, err = fixed.Parse(cost)
+			e.cost, e.difference, err = parseAmounts(cost, difference)
 			events = append(events, e)
 			return err
 		})
@@ -113,30 +115,36 @@ func (j *job) addCorrections(ctx context.Context, events []event) error {
 		byIdentity[key] = append(byIdentity[key], e)
 	}
 	var (
-		key      identity
-		id, cost string
-		position int64
-		unpriced int8
-		void     bool
+		key                        identity
+		id, kind, cost, difference string
+		position                   int64
+		unpriced                   int8
 	)
 	p := store.Params{}
-	return j.books.Store.Select(ctx, `SELECT DISTINCT account, ref, toUnixTimestamp64Nano(time), id, position, toString(cost + cut), unpriced, toBool(kind != 'correction')
+	return j.books.Store.Select(ctx, `SELECT DISTINCT account, ref, toUnixTimestamp64Nano(time), id, position, toString(cost + cut), toString(difference), unpriced, toString(kind) AS name
 		FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo') WHERE ref BETWEEN `+p.Text(events[0].ID)+` AND `+p.Text(events[len(events)-1].ID)+` AND `+j.selected(p),
-		p, []any{&key.account, &key.id, &key.time, &id, &position, &cost, &unpriced, &void}, func() error {
-			amount, err := fixed.Parse(cost)
+		p, []any{&key.account, &key.id, &key.time, &id, &position, &cost, &difference, &unpriced, &kind}, func() error {
+			amount, toCheck, err := parseAmounts(cost, difference)
 			for _, e := range slices.Backward(byIdentity[key]) {
 				if e.position > position {
 					continue // the id was booked again after this
 				}
-				if void {
-					e.void = true
+				if kind != "correction" {
+					e.void, e.undone = true, kind == "undo"
 					break
 				}
 				if !strings.HasPrefix(id, ownPrefix) || strings.HasPrefix(id, e.idPrefix()) {
 					e.cost, e.unpriced, e.corrections = e.cost.Add(amount), e.unpriced+unpriced, e.corrections+1
+					e.difference = e.difference.Add(toCheck)
 					break
 				}
 			}
 			return err
 		})
+}
+
+func parseAmounts(costText, differenceText string) (cost, difference fixed.Dec, err error) {
+	cost, badCost := fixed.Parse(costText)
+	difference, badDifference := fixed.Parse(differenceText)
+	return cost, difference, cmp.Or(badCost, badDifference)
 }

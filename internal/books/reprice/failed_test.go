@@ -1,6 +1,8 @@
 package reprice_test
 
 import (
+	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/tallygate/tallygate/internal/books/reprice"
@@ -65,4 +67,43 @@ func TestRetriesUnderOneCheckIDKeepTheirPriceWhenRepriced(t *testing.T) {
 	run(t, s, reprice.Request{})
 	expect(t, "at a new price", s.SQL(month), "0.4 0")
 	verified(t, s)
+}
+
+func TestAVoidAndARepricingAgreeOnARequestsPriceInEitherOrder(t *testing.T) {
+	prices := func(search, chat string) string {
+		return policyWith(`{model: search, per_request: "` + search + `"}, {model: chat, per_request: "` + chat + `"}, {model: other, per_request: "20"}`)
+	}
+	// Beside $20 of other usage, a check names search. Its event failed, or names chat.
+	for name, c := range map[string]struct{ before, after, event, want string }{
+		"a failure, cheaper":        {prices("0.5", "0.1"), prices("0.05", "0.1"), `"usage": {"failed_calls": 1}`, "20"},
+		"a failure, dearer":         {prices("0.05", "0.1"), prices("0.5", "0.1"), `"usage": {"failed_calls": 1}`, "20"},
+		"a failure, free at first":  {prices("0", "0.1"), prices("0.5", "0.1"), `"usage": {"failed_calls": 1}`, "20"},
+		"the lower price stays":     {prices("0.5", "0.1"), prices("0.3", "0.2"), `"model": "chat"`, "20.2"},
+		"the check's becomes lower": {prices("0.5", "0.1"), prices("0.05", "0.1"), `"model": "chat"`, "20.05"},
+	} {
+		for _, voidFirst := range []bool{true, false} {
+			t.Run(fmt.Sprint(name, ", void first: ", voidFirst), func(t *testing.T) {
+				s := stack.Start(t, c.before)
+				node := s.Enforcer(t)
+				verdict, err := node.Check(t.Context(), schema.Check{Account: "acme", Model: "search"})
+				testkit.Must(t, err)
+				s.Settle(node)
+				s.Emit(`[{"account": "acme", "model": "other"}, {"id": "e", "admission": "` + verdict.Admission + `", ` + c.event + `}]`)
+				steps := []func(){
+					func() { s.Command("acme", `{"type": "void_event", "event": "e"}`) },
+					func() { apply(t, s, c.after); run(t, s, reprice.Request{}) },
+				}
+				if !voidFirst {
+					slices.Reverse(steps)
+				}
+				steps[0]()
+				steps[1]()
+				if again := run(t, s, reprice.Request{}); again.Corrected != 0 {
+					t.Errorf("a second run gives %+v", again)
+				}
+				expect(t, "the month", s.SQL("SELECT sum(cost) FROM usage_month"), c.want)
+				verified(t, s)
+			})
+		}
+	}
 }

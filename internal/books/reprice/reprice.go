@@ -14,10 +14,9 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/books"
-	"github.com/tallygate/tallygate/internal/books/store"
+	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/wire"
-	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/internal/util/table"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -69,8 +68,7 @@ type job struct {
 	books  *books.Books
 	policy *policy.Policy
 	lines  map[[2]string]Line
-	// lostPlans counts the events of each plan that the policy no longer has.
-	lostPlans map[string]int64
+	doubts doubts
 }
 
 // Run returns once the corrections are in the books. After an error, run it again:
@@ -82,7 +80,7 @@ func Run(ctx context.Context, books *books.Books, request Request) (Summary, err
 	if err := wire.CheckName("note", request.Note); err != nil {
 		return Summary{}, err
 	}
-	j := &job{Request: request, books: books, lines: map[[2]string]Line{}, lostPlans: map[string]int64{}}
+	j := &job{Request: request, books: books, lines: map[[2]string]Line{}, doubts: newDoubts()}
 	j.PageSize = cmp.Or(j.PageSize, 50_000)
 	_, err := books.Store.Books(ctx)
 	if err == nil {
@@ -97,6 +95,9 @@ func Run(ctx context.Context, books *books.Books, request Request) (Summary, err
 		return Summary{}, err
 	}
 	if j.policy, err = books.Policy(current); err != nil {
+		return Summary{}, err
+	}
+	if j.doubts.cutBefore, err = j.cuts(current); err != nil {
 		return Summary{}, err
 	}
 	err = j.eachPage(current, func(events []event) error {
@@ -132,40 +133,70 @@ const noPolicy = "default"
 
 // correct returns the record that brings an event to its price, or nil if it needs none.
 func (j *job) correct(e *event) *wire.Record {
-	if e.void || j.UnpricedOnly && e.unpriced <= 0 {
-		return nil
-	}
+	asked := (j.Model == "" || e.Model == j.Model) && (!j.UnpricedOnly || e.unpriced > 0 && !e.void)
 	plan := j.policy.Plans[e.plan]
 	if plan == nil && e.plan == noPolicy {
 		plan = j.policy.Default
 	}
-	if plan == nil {
-		j.lostPlans[e.plan]++
+	if plan == nil && asked && !e.void {
+		j.doubts.lostPlans[e.plan]++
+	}
+	if plan == nil || e.undone {
 		return nil
 	}
-	j.Examined++
-	cost, priced := j.policy.EventCost(plan, &e.Event)
-	change := wire.Correction{Corrects: e.ID, Cost: cost.Sub(e.cost), Note: j.Note}
-	line := j.lines[[2]string{e.Account, e.Model}]
+	change, priced := j.changeTo(e, plan)
+	if !asked {
+		j.doubts.leave(e, change.Cost)
+		return nil
+	}
+	needed := !change.Cost.IsZero() || !change.Difference.IsZero() || change.Unpriced != 0
+	if needed || !e.void {
+		j.Examined++
+	}
 	if !priced {
 		j.StillUnpriced++
 	}
-	switch {
-	case priced && e.unpriced > 0:
-		change.Unpriced, line.Priced = -1, line.Priced+1
-	case !priced && e.unpriced <= 0:
-		change.Unpriced, line.Unpriced = 1, line.Unpriced+1
-	case change.Cost.IsZero():
+	if !needed {
 		return nil
 	}
-	line.Account, line.Model, line.Events = e.Account, e.Model, line.Events+1
-	line.Before, line.After = line.Before.Add(schema.Money(e.cost)), line.After.Add(schema.Money(cost))
-	j.lines[[2]string{e.Account, e.Model}] = line
-	j.Corrected, j.Change = j.Corrected+1, schema.Money(fixed.Dec(j.Change).Add(change.Cost))
-
+	j.tally(e, &change)
+	j.doubts.note(e, plan, change.Cost)
 	r := &wire.Record{Kind: wire.KindCorrection, Event: e.Event, Correction: &change}
 	r.Event.ID, r.Event.Admission, r.Event.Usage = e.nextCorrectionID(), "", schema.Usage{NoRequest: true}
 	return r
+}
+
+// changeTo returns how an event's cost differs from its price on a plan.
+func (j *job) changeTo(e *event, plan *policy.Plan) (change wire.Correction, priced bool) {
+	change = wire.Correction{Corrects: e.ID, Note: j.Note}
+	difference := j.policy.RequestDifference(plan, &e.Event)
+	if e.void {
+		change.Difference = ledger.RebateChange(e.difference, difference)
+		change.Cost = change.Difference
+		return change, true
+	}
+	cost, priced := j.policy.EventCost(plan, &e.Event)
+	change.Cost, change.Difference = cost.Sub(e.cost), difference.Sub(e.difference)
+	switch {
+	case priced && e.unpriced > 0:
+		change.Unpriced = -1
+	case !priced && e.unpriced <= 0:
+		change.Unpriced = 1
+	}
+	return change, priced
+}
+
+func (j *job) tally(e *event, change *wire.Correction) {
+	before := e.cost
+	if e.void {
+		before = e.difference // all that its void has left
+	}
+	line := j.lines[[2]string{e.Account, e.Model}]
+	line.Account, line.Model, line.Events = e.Account, e.Model, line.Events+1
+	line.Before, line.After = line.Before.Add(schema.Money(before)), line.After.Add(schema.Money(before.Add(change.Cost)))
+	line.Priced, line.Unpriced = line.Priced+int64(max(-change.Unpriced, 0)), line.Unpriced+int64(max(change.Unpriced, 0))
+	j.lines[[2]string{e.Account, e.Model}] = line
+	j.Corrected, j.Change = j.Corrected+1, j.Change.Add(schema.Money(change.Cost))
 }
 
 // nextCorrectionID is the same in two runs that see the same corrections, so the fold keeps one.
@@ -191,22 +222,8 @@ func (e *event) idPrefix() string {
 func (j *job) summary(ctx context.Context) (Summary, error) {
 	j.Lines = slices.AppendSeq([]Line{}, maps.Values(j.lines))
 	slices.SortFunc(j.Lines, func(a, b Line) int { return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(a.Model, b.Model)) })
-	for _, plan := range slices.Sorted(maps.Keys(j.lostPlans)) {
-		j.Warnings = append(j.Warnings, fmt.Sprintf("%d events are left as they are: they were priced on plan %q, which the policy no longer has", j.lostPlans[plan], plan))
-	}
-	var cut string
-	p := store.Params{}
-	err := j.books.Store.Select(ctx, "SELECT toString(-sum(cut)) FROM tg_entries FINAL WHERE kind = 'correction' AND "+j.selected(p), p, []any{&cut}, func() error { return nil })
-	if err != nil {
-		return j.Summary, err
-	}
-	if cut != "0" {
-		j.Warnings = append(j.Warnings, "$"+cut+" of the corrections to these events was not booked, since refunds had already returned it")
-	}
-	retention, err := j.books.Store.Retention(ctx)
-	if oldest := time.Now().Add(-retention.Entries); retention.Entries != 0 && j.From.Before(oldest.Add(wire.MaxAhead)) {
-		j.Warnings = append(j.Warnings, "events that arrived before "+oldest.UTC().Format(time.RFC3339)+" may be past retention, and those cannot be priced again")
-	}
+	var err error
+	j.Warnings, err = j.warnings(ctx)
 	return j.Summary, err
 }
 

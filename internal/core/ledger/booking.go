@@ -14,7 +14,7 @@ import (
 
 // booking is an event or check in the books, with the corrections to it so far.
 type booking struct {
-	// Entry is as it was first booked, but for Cost and Unpriced, which include the corrections.
+	// Entry is as it was first booked, but for Cost, Difference and Unpriced, which include the corrections.
 	Entry
 	paid credit.Paid
 	void bool
@@ -70,6 +70,7 @@ func (b *bookings) add(e *Entry) {
 	case booked == nil:
 	case e.Kind == EntryCorrection:
 		booked.Cost, booked.Unpriced = booked.Cost.Add(e.Cost).Add(e.Cut), booked.Unpriced+e.Unpriced
+		booked.Difference = booked.Difference.Add(e.Difference)
 		booked.paid.Add(e.payment(), int64(e.Position))
 	case e.Kind.Voids():
 		booked.void = true

@@ -26,17 +26,32 @@ func (f *Fold) correct(plan *policy.Plan) {
 		return
 	}
 	booked = booked.at(r.Event.Time.UnixNano()) // the id may have been used again
+	cost, difference, unpriced := c.Cost, c.Difference, c.Unpriced
 	if booked != nil && booked.void {
-		f.writes.Duplicates++
-		return
+		difference = RebateChange(booked.Difference, booked.Difference.Add(difference))
+		cost, unpriced = difference, 0
+		if cost.IsZero() {
+			f.writes.Duplicates++
+			return
+		}
 	}
 	entry := f.entryOfRecord(plan, EntryCorrection)
-	entry.Unpriced, entry.Ref, entry.Reason = c.Unpriced, c.Corrects, c.Note
+	entry.Difference, entry.Unpriced, entry.Ref, entry.Reason = difference, unpriced, c.Corrects, c.Note
 	if booked == nil {
 		// Retention has removed the event, so the record is all that is known of it.
 		booked = &booking{Entry: *entry}
 	}
-	f.adjust(entry, booked, c.Cost)
+	f.adjust(entry, booked, cost)
+}
+
+// RebateChange returns the change to the cost of a void event when the difference to its check's price
+// changes. Such an event keeps only a difference that lowers the price, which must follow the check's own
+// correction. One that had raised the price has left that to another event.
+func RebateChange(before, after fixed.Dec) fixed.Dec {
+	if before.Positive() {
+		return fixed.Dec{}
+	}
+	return fixed.Min(after, fixed.Dec{}).Sub(before)
 }
 
 // void takes an event's usage and cost back.

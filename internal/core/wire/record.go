@@ -106,6 +106,8 @@ type Correction struct {
 	// Corrects is the id of that event.
 	Corrects string    `json:"corrects"`
 	Cost     fixed.Dec `json:"cost"`
+	// Difference is the part of Cost that changes what the event adds to its check's price.
+	Difference fixed.Dec `json:"difference,omitzero"`
 	// Unpriced is -1 if the event gained a price, 1 if it lost one, and else 0.
 	Unpriced int8   `json:"unpriced,omitempty"`
 	Note     string `json:"note,omitempty"`
