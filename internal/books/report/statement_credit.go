@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -46,5 +47,28 @@ func (s *Statement) readCredit(ctx context.Context, books *store.Store, state *s
 				"to this month is missing from credits_applied, and is wrongly in amount_due.", m.Amount, time.Unix(0, m.At).UTC().Format(time.RFC3339)))
 		}
 	}
-	return err
+	return cmp.Or(err, s.noteUnusedCredit(ctx, books))
+}
+
+// noteUnusedCredit says where spend may be due only because a mistake had used up the account's credit.
+// Money goes back to where it came from, and does not pay what has become billable meanwhile.
+func (s *Statement) noteUnusedCredit(ctx context.Context, books *store.Store) error {
+	doubtful := fixed.Min(s.AmountDue, s.ClosingBalance.Add(s.CreditsExpired))
+	if !doubtful.Positive() {
+		return nil
+	}
+	p := store.Params{}
+	from, to := span(s.From, s.To)
+	var text string
+	query := fmt.Sprintf(`SELECT toString(-sum(covered)) FROM (SELECT covered FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
+		WHERE account = %s AND covered < 0 AND arrayExists(t -> t >= %s AND t < %s, [arrived, if(toInt64(moved_to) = 0, time, moved_to)])
+		LIMIT 1 BY id, position)`, p.Text(s.Account), p.Instant(from), p.Instant(to))
+	return books.Select(ctx, query, p, []any{&text}, func() error {
+		returned, err := fixed.Parse(text)
+		if returned.Positive() {
+			s.Notes = append(s.Notes, fmt.Sprintf("Voids or corrections gave $%s back to grants, which do not pay what was already billable. "+
+				"But for those mistakes, credit might have paid $%s of the amount due.", returned, fixed.Min(doubtful, returned)))
+		}
+		return err
+	})
 }

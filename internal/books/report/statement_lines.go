@@ -69,8 +69,14 @@ func (s *Statement) readLines(ctx context.Context, books *store.Store, checkpoin
 		}
 	}
 	s.Lines = append(s.Lines, apart...)
+	// Pricing an event of a closed month makes up for no other event that lacks a price.
+	unpriced := map[[2]string]int64{}
 	for _, l := range s.Lines {
-		s.Total, s.Unpriced = s.Total.Add(l.Cost), s.Unpriced+l.Unpriced
+		s.Total = s.Total.Add(l.Cost)
+		unpriced[[2]string{l.Month, l.Model}] += l.Unpriced
+	}
+	for _, events := range unpriced {
+		s.Unpriced += max(events, 0)
 	}
 	return whole, err
 }
