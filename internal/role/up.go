@@ -55,6 +55,7 @@ func (u *Up) Run(ctx context.Context, log zerolog.Logger) (err error) {
 	if err != nil {
 		return err
 	}
+	cfg.Logger = log.Level(max(log.GetLevel(), zerolog.WarnLevel)) // a migration's warnings say what a policy changes
 	if err := aggregator.Migrate(ctx, cfg, u.options()); err != nil {
 		if *servers == (embeddedServers{}) {
 			return fmt.Errorf("%w (no server is embedded, since flags or TALLYGATE_* variables name all three: is another folder's connect.env loaded?)", err)

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 )
 
 // Changes says in sentences what putting p in force at now does to counts, credit and prices.
@@ -33,18 +32,10 @@ func (p *Policy) Changes(previous *Policy, now int64) []string {
 				say(name, fmt.Sprintf("limit %q is gone, and overrides under its name no longer apply", l.Name))
 			}
 		}
-		if before.Name == name && plan.PriceFactor != before.PriceFactor {
-			say(name, fmt.Sprintf("accounts pay %s times the listed prices (was %s)", plan.PriceFactor, before.PriceFactor))
-		}
-		if before.Name == name && plan.Prepaid != before.Prepaid {
-			say(name, fmt.Sprintf("with no payment method, what credit does not cover is %s (was %s)", plan.shortfall(), before.shortfall()))
-		}
-		switch terms := plan.Credits.Terms; {
-		case terms == before.Credits.Terms || before.Name != name:
-		case plan.Credits.Amount.Less(before.Credits.Amount):
-			say(name, fmt.Sprintf("included credit falls to $%s, but each account keeps what it has been given; remove_credits takes that back", plan.Credits.Amount))
-		default:
-			say(name, fmt.Sprintf("included credit is topped up to $%s for the current period, in each account that has had less", plan.Credits.Amount))
+		if before.Name == name {
+			for _, sentence := range slices.Concat(before.changesOfTerms(plan), before.changesOfRules(plan)) {
+				say(name, sentence)
+			}
 		}
 	}
 	for i, sentence := range sentences {
@@ -52,15 +43,58 @@ func (p *Policy) Changes(previous *Policy, now int64) []string {
 	}
 	for _, name := range slices.Sorted(maps.Keys(previous.Plans)) {
 		if p.Plans[name] == nil {
-			sentences = append(sentences, fmt.Sprintf("plan %q is gone, so its accounts are on %q", name, p.Default.Name))
+			sentences = append(sentences, fmt.Sprintf("plan %q is gone, so its accounts are on %q", name, p.Default.Name)+previous.Plans[name].moveTo(p.Default))
 		}
 	}
 	if p.Default.Name != previous.Default.Name && p.Plans[previous.Default.Name] != nil {
-		sentences = append(sentences, fmt.Sprintf("accounts that were never given a plan move from %q to %q", previous.Default.Name, p.Default.Name))
+		sentences = append(sentences, fmt.Sprintf("accounts that were never given a plan move from %q to %q", previous.Default.Name, p.Default.Name)+previous.Default.moveTo(p.Default))
 	}
-	if prices := p.Prices.Changes(previous.Prices, time.Unix(0, now)); len(prices) > 0 {
+	if p.DedupeWindow < previous.DedupeWindow {
+		sentences = append(sentences, fmt.Sprintf("an event that is sent again after %s is billed again (was %s)", p.DedupeWindow, previous.DedupeWindow))
+	}
+	if prices := p.Prices.Changes(previous.Prices); len(prices) > 0 {
 		sentences = append(sentences, prices...)
 		sentences = append(sentences, "stored events keep their cost, unless you run `tallygate reprice`")
+	}
+	return sentences
+}
+
+// changesOfTerms says how an account's money fares on the next plan, or the next version of this one.
+func (p *Plan) changesOfTerms(next *Plan) (sentences []string) {
+	if next.PriceFactor != p.PriceFactor {
+		sentences = append(sentences, fmt.Sprintf("accounts pay %s times the listed prices (was %s)", next.PriceFactor, p.PriceFactor))
+	}
+	if next.Prepaid != p.Prepaid {
+		sentences = append(sentences, fmt.Sprintf("with no payment method, what credit does not cover is %s (was %s)", next.shortfall(), p.shortfall()))
+	}
+	switch amount := next.Credits.Amount; {
+	case next.Credits.Terms == p.Credits.Terms:
+	case amount.Less(p.Credits.Amount):
+		sentences = append(sentences, fmt.Sprintf("included credit falls to $%s, but each account keeps what it has been given; remove_credits takes that back", amount))
+	default:
+		sentences = append(sentences, fmt.Sprintf("included credit is topped up to $%s for the current period, in each account that has had less", amount))
+	}
+	return sentences
+}
+
+// moveTo returns what follows from a move to another plan, as the end of a sentence.
+func (p *Plan) moveTo(next *Plan) string {
+	changes := p.changesOfTerms(next)
+	if len(changes) == 0 {
+		return ""
+	}
+	return ", where " + strings.Join(changes, "; ") + ". Changing the policy back does not undo what is booked meanwhile"
+}
+
+// changesOfRules says what the next version of a plan does to its tier, and which limits stop refusing.
+func (p *Plan) changesOfRules(next *Plan) (sentences []string) {
+	if at := next.ReachedAt; at != nil && (p.ReachedAt == nil || *p.ReachedAt != *at) {
+		sentences = append(sentences, fmt.Sprintf("accounts move up to this plan at a lifetime spend of $%s, and stay if the policy is changed back", *at))
+	}
+	for _, l := range next.Limits {
+		if old := p.Limit(l.Name); old != nil && l.Shadow && !old.Shadow && l.Max != Unlimited {
+			sentences = append(sentences, fmt.Sprintf("limit %q is in shadow mode, and no longer refuses", l.Name))
+		}
 	}
 	return sentences
 }

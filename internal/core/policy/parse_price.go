@@ -17,6 +17,9 @@ const (
 	maxPer  = 1_000_000_000_000
 )
 
+// A single token that costs more than dearToken was probably meant to be a million.
+var dearToken = fixed.MustParse("0.01")
+
 // maxVariants bounds a price's long-context steps, its service tiers and its hours.
 const maxVariants = 16
 
@@ -79,7 +82,7 @@ func (p *parser) readPrice(o object) price.Price {
 	read.Terms = p.readTerms(o, read.Per)
 	for meter, rate := range read.Rates {
 		isTokens := strings.HasSuffix(meter, "_tokens") || meters.IsTokens(meter)
-		if !o.get("per").present() && isTokens && fixed.MustParse("0.01").Less(rate) {
+		if !o.get("per").present() && isTokens && dearToken.Less(rate) {
 			o.warnf("this price has no per, so its rates are for a single token; per: 1000000 is usual")
 		}
 	}
@@ -207,6 +210,9 @@ func (p *parser) readRates(o object, per uint64) price.Rates {
 	}
 	for _, v := range o.get("unit_rates").members() {
 		add(v, v.key, per)
+		if meters.IsTokens(v.key) && dearToken.Less(v.amount(maxRate)) {
+			v.warnf("a rate in unit_rates is for a single token; put it in rates, with per: 1000000")
+		}
 	}
 	if v := o.get("per_request"); v.present() {
 		add(v, "requests", per)

@@ -12,37 +12,80 @@ import (
 	"github.com/tallygate/tallygate/internal/util/meters"
 )
 
-// mostChanges bounds the models that Changes names, since a public list has thousands.
-const mostChanges = 20
+// mostChanges bounds the sentences of Changes, since a public list has thousands of models.
+const mostChanges = 50
 
-// Changes says in sentences how l differs from the list that it replaces at now.
-func (l *List) Changes(previous *List, now time.Time) []string {
+// Changes says in sentences how l differs from the list that it replaces. Changes of a
+// standard rate come first, and new models last.
+func (l *List) Changes(previous *List) []string {
 	names := slices.Concat(slices.Collect(maps.Keys(l.written)), slices.Collect(maps.Keys(previous.written)))
 	slices.Sort(names)
-	var changed, added []string
+	var changed, varied, added []string
 	for _, name := range slices.Compact(names) {
-		before, after := previous.find(name, now), l.find(name, now)
-		rates := rateChanges(before, after)
-		switch {
-		case before == nil && after != nil:
-			added = append(added, fmt.Sprintf("model %q gets a price: %s", name, rates))
-		case before != nil && after == nil:
-			changed = append(changed, fmt.Sprintf("model %q loses its price, so its usage is flagged as unpriced and costs nothing", name))
-		case rates != "":
-			changed = append(changed, fmt.Sprintf("model %q changes price: %s", name, rates))
-		case !reflect.DeepEqual(previous.written[name], l.written[name]):
-			changed = append(changed, fmt.Sprintf("model %q keeps its present standard rates, but its entry has changed", name))
+		edges := edgesOf(slices.Concat(previous.written[name], l.written[name]))
+		for i, from := range edges {
+			model := fmt.Sprintf("model %q%s", name, during(edges, i))
+			before, after := previous.find(name, from).entry(), l.find(name, from).entry()
+			switch rates := rateChanges(before, after); {
+			case before == nil && after == nil:
+			case before == nil:
+				added = append(added, model+" gets a price: "+rates)
+			case after == nil:
+				changed = append(changed, model+" loses its price, so its usage is flagged as unpriced and costs nothing")
+			case rates != "":
+				changed = append(changed, model+" changes price: "+rates)
+			case !reflect.DeepEqual(variantsOf(before), variantsOf(after)):
+				varied = append(varied, model+" changes its rates for long prompts, service tiers or hours of the day")
+			}
 		}
 	}
-	sentences := append(changed, added...)
+	sentences := slices.Concat(changed, varied, added)
 	if more := len(sentences) - mostChanges; more > 0 {
-		sentences = append(sentences[:mostChanges], fmt.Sprintf("the prices of %d more models change, go or are new", more))
+		rest := fmt.Sprintf("%d more prices change or go, and %d more are new", more-min(more, len(added)), min(more, len(added)))
+		sentences = append(sentences[:mostChanges], rest)
 	}
 	return sentences
 }
 
-// rateChanges lists the standard rates that differ. Either span may be nil.
-func rateChanges(before, after *span) string {
+// entry accepts a nil span.
+func (s *span) entry() *Price {
+	if s == nil {
+		return nil
+	}
+	return s.price
+}
+
+// edgesOf returns the start of each stretch of time in which none of the prices starts or ends.
+func edgesOf(prices []Price) []time.Time {
+	edges := []time.Time{{}}
+	for _, p := range prices {
+		edges = append(edges, p.From, p.Until)
+	}
+	slices.SortFunc(edges, time.Time.Compare)
+	return slices.CompactFunc(edges, time.Time.Equal)
+}
+
+// during describes the ith stretch, unless it is all of time.
+func during(edges []time.Time, i int) (text string) {
+	if i > 0 {
+		text += " from " + edges[i].UTC().Format(time.RFC3339)
+	}
+	if i+1 < len(edges) {
+		text += " until " + edges[i+1].UTC().Format(time.RFC3339)
+	}
+	return text
+}
+
+// variantsOf returns a price without its dates and standard rates.
+func variantsOf(p *Price) Price {
+	if len(p.LongContext)+len(p.ServiceTiers)+len(p.Hours) == 0 {
+		return Price{}
+	}
+	return Price{Per: p.Per, Terms: Terms{Schedule{LongContext: p.LongContext}, p.ServiceTiers}, Hours: p.Hours}
+}
+
+// rateChanges lists the standard rates that differ. Either price may be nil.
+func rateChanges(before, after *Price) string {
 	was, is := standardRates(before), standardRates(after)
 	all := maps.Clone(was)
 	maps.Copy(all, is)
@@ -59,13 +102,13 @@ func rateChanges(before, after *span) string {
 }
 
 // standardRates gives tokens by the million and all else by the unit, so that a wrong per stands out.
-func standardRates(s *span) map[string]string {
-	c, rates := cmp.Or(s, &unlisted).standard[0], map[string]string{}
-	for meter, rate := range c.rates {
+func standardRates(p *Price) map[string]string {
+	rates := map[string]string{}
+	for meter, rate := range cmp.Or(p, &Price{}).Rates {
 		if meters.IsTokens(meter) {
-			rates[meter] = fmt.Sprintf("$%s a million", rate.MulDiv(1_000_000, c.per))
+			rates[meter] = fmt.Sprintf("$%s a million", rate.MulDiv(1_000_000, p.Per))
 		} else {
-			rates[meter] = fmt.Sprintf("$%s each", rate.MulDiv(1, c.per))
+			rates[meter] = fmt.Sprintf("$%s each", rate.MulDiv(1, p.Per))
 		}
 	}
 	return rates

@@ -19,7 +19,9 @@ type listing struct {
 type span struct {
 	from, until time.Time
 	// hours is nil for all day.
-	hours    *Hours
+	hours *Hours
+	// price is the entry that the span is of.
+	price    *Price
 	standard cards
 	// tiers is keyed by each service tier's marker.
 	tiers map[string]cards
@@ -41,7 +43,7 @@ func newListing(model Model) *listing {
 }
 
 func newSpan(p Price, terms Terms, hours *Hours) span {
-	s := span{from: p.From, until: p.Until, hours: hours, tiers: map[string]cards{}}
+	s := span{from: p.From, until: p.Until, hours: hours, price: &p, tiers: map[string]cards{}}
 	for _, above := range terms.thresholds() {
 		s.standard = append(s.standard, newCard(terms.ratesAbove(above), p.Per, above))
 	}
