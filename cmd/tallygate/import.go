@@ -114,6 +114,7 @@ func (c *importCmd) void(ctx context.Context, id string, booked books.Import, fi
 	} else if c.UndoID != "" {
 		what = "events of that import"
 	}
+	warn(booked.Warnings)
 	if c.DryRun {
 		fmt.Printf("dry run: would void %d %s, which cost $%s\n", booked.Events, what, booked.Cost)
 		return nil
@@ -124,7 +125,6 @@ func (c *importCmd) void(ctx context.Context, id string, booked books.Import, fi
 		if err != nil {
 			return fmt.Errorf("%w\nRun the same command again: nothing is voided twice", err)
 		}
-		warn(page.Warnings)
 		voided.Events, voided.Cost, request.Cursor = voided.Events+page.Events, voided.Cost.Add(page.Cost), page.Next
 		if page.Next == "" {
 			break

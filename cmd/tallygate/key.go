@@ -48,10 +48,11 @@ type newSecret struct {
 }
 
 func (n *newSecret) print(key api.NewKey, err error) error {
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case n.Format == "json":
+	}
+	warn(key.Warnings)
+	if n.Format == "json" {
 		return printJSON(key)
 	}
 	_, err = fmt.Println(key.Secret)

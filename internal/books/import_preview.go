@@ -159,8 +159,10 @@ func (booked *lastBooking) standingOf(e *schema.Event, timeless bool, window tim
 	if booked == nil {
 		return ""
 	}
+	// A key's labels are laid over an event's own, and may have changed since.
+	sameLabels := e.Key != "" || maps.Equal(booked.Labels, e.Labels)
 	same := (timeless || booked.Time == e.Time.UnixNano()) && booked.Key == e.Key && booked.User == e.User && booked.Model == e.Model &&
-		booked.Endpoint == e.Endpoint && maps.Equal(booked.Labels, e.Labels) && maps.Equal(maps.Collect(booked.Usage.All()), maps.Collect(e.Usage.All()))
+		booked.Endpoint == e.Endpoint && sameLabels && maps.Equal(maps.Collect(booked.Usage.All()), maps.Collect(e.Usage.All()))
 	switch {
 	case !same && booked.Arrived <= window.UnixNano():
 		return ""

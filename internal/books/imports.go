@@ -16,6 +16,8 @@ import (
 type Import struct {
 	Events int64        `json:"events"`
 	Cost   schema.Money `json:"cost"`
+	// Warnings are of the accounts for which voiding these events may return money twice.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // ofImport is the condition on the entries of an import. Those of format 1 do not name
@@ -37,15 +39,32 @@ func (b *Books) Import(ctx context.Context, id string) (sum Import, err error) {
 		sum.Cost, err = schema.ParseMoney(cost)
 		return err
 	})
+	if err == nil && sum.Events > 0 {
+		sum.Warnings, err = b.refundedSinceImport(ctx, id)
+	}
 	return sum, err
+}
+
+func (b *Books) refundedSinceImport(ctx context.Context, id string) ([]string, error) {
+	var account string
+	var position int64
+	p, since := store.Params{}, map[string]wire.Position{}
+	query := "SELECT account, min(position) FROM tg_entries WHERE kind = 'event' AND cost > 0 AND " + ofImport(p, id) + " GROUP BY account"
+	err := b.Store.Select(ctx, query, p, []any{&account, &position}, func() error {
+		since[account] = wire.Position(position)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return b.RefundedSince(ctx, since)
 }
 
 // Undone is the result of undoing one page of an import.
 type Undone struct {
 	Import
 	// Next is the cursor of the next page, and is empty on the last.
-	Next     string   `json:"next,omitempty"`
-	Warnings []string `json:"warnings,omitempty"`
+	Next string `json:"next,omitempty"`
 }
 
 const undoPage = 10_000
@@ -77,8 +96,10 @@ func (b *Books) Undo(ctx context.Context, id, cursor, note string) (done Undone,
 		return done, err
 	}
 	live = slices.DeleteFunc(live, func(e ledger.Entry) bool { return e.Import != id && !strings.HasPrefix(e.ID, id+"-") })
-	if done.Warnings, err = b.refundedSince(ctx, live); err != nil {
-		return done, err
+	if cursor == "" && len(live) > 0 {
+		if done.Warnings, err = b.refundedSinceImport(current, id); err != nil {
+			return done, err
+		}
 	}
 	var records []*wire.Record
 	for _, e := range live {

@@ -113,17 +113,24 @@ func (n *Node) credential(account, name string) *subject.Credential {
 	return e.state.Standing.Issued()
 }
 
+// KeyLabels returns the labels of an issued key, which the caller must not change.
+func (n *Node) KeyLabels(account, name string) map[string]string {
+	if issued := n.credential(account, name); issued != nil {
+		return issued.Labels
+	}
+	return nil
+}
+
 // labelByKey puts the labels of a prepared event's key on it. Those of its whole admission
 // stand, so that a call in flight settles where it is held, though its key has moved to another team.
 func (n *Node) labelByKey(e *schema.Event, admission string) (err error) {
 	if e.Key == "" || !n.keys.labelled.Load() {
 		return nil
 	}
-	issued := n.credential(e.Account, e.Key)
-	if issued == nil || len(issued.Labels) == 0 {
+	labels := maps.Clone(n.KeyLabels(e.Account, e.Key))
+	if len(labels) == 0 {
 		return nil
 	}
-	labels := maps.Clone(issued.Labels)
 	maps.Copy(labels, wire.AdmittedLabels(admission))
 	e.Labels, err = withKeyLabels(e.Labels, labels)
 	return err

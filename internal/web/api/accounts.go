@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -56,6 +57,7 @@ func (s *Server) command(w http.ResponseWriter, r *http.Request) error {
 	if command.Account != "" && command.Account != r.PathValue("id") {
 		return &schema.FieldError{Field: "account", Problem: "is not the account in the path"}
 	}
+	command.ID = cmp.Or(command.ID, wire.NewID()) // by which the warnings tell it from earlier commands
 	account, err := s.send(r, command)
 	if err != nil {
 		return err

@@ -2,10 +2,14 @@ package api
 
 import (
 	"context"
+	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/core/apikey"
+	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -31,6 +35,7 @@ type Rotation struct {
 type NewKey struct {
 	Secret string `json:"key"`
 	schema.Key
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Keys is an account's issued keys.
@@ -57,7 +62,15 @@ func (s *Server) RotateKey(ctx context.Context, account, name string, rotation R
 	if rotation.Labels != nil && len(rotation.Labels) == 0 {
 		return NewKey{}, &schema.FieldError{Field: "labels", Problem: "is empty; leave it out to keep the key's labels, or revoke the key and issue it again to have none"}
 	}
-	return s.withNewSecret(ctx, schema.Command{Type: schema.RotateKey, Account: account, Key: name, ForMS: rotation.GraceMS}, rotation.Labels)
+	cache, _ := inside.Node(s.Enforcer)
+	before := cache.KeyLabels(account, name)
+	key, err := s.withNewSecret(ctx, schema.Command{Type: schema.RotateKey, Account: account, Key: name, ForMS: rotation.GraceMS}, rotation.Labels)
+	for _, label := range slices.Sorted(maps.Keys(before)) {
+		if key.Labels[label] == "" {
+			key.Warnings = append(key.Warnings, fmt.Sprintf("the key no longer has the label %s=%s, since new labels replace all the old ones", label, before[label]))
+		}
+	}
+	return key, err
 }
 
 func (s *Server) withNewSecret(ctx context.Context, c schema.Command, labels map[string]string) (NewKey, error) {
@@ -72,7 +85,7 @@ func (s *Server) withNewSecret(ctx context.Context, c schema.Command, labels map
 		return NewKey{}, err
 	}
 	key, err := s.Enforcer.Authenticate(secret)
-	return NewKey{secret, key}, err
+	return NewKey{Secret: secret, Key: key}, err
 }
 
 func answerSecret(w http.ResponseWriter, key NewKey, err error) error {

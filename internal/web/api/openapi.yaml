@@ -598,6 +598,7 @@ components:
       type: object
       required: [account, name, status, fingerprint, labels, issued]
       properties:
+        warnings: {type: array, items: {type: string}, description: Only after a rotation that drops a label.}
         key: {type: string, description: "The secret, only in the answer that issues or rotates the key."}
         account: {type: string}
         name: {type: string}
@@ -759,7 +760,7 @@ components:
         events: {type: integer}
         cost: {$ref: "#/components/schemas/Money"}
         next: {type: string, description: The cursor of an undo's next page.}
-        warnings: {type: array, items: {type: string}, description: "In an undo, the accounts that have had a refund since."}
+        warnings: {type: array, items: {type: string}, description: "Of the accounts that have had a refund since the import."}
     ImportPreview:
       type: object
       required: [counted, cost, new_cost, unpriced]

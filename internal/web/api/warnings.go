@@ -16,8 +16,7 @@ func (s *Server) Warnings(ctx context.Context, c schema.Command, account schema.
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*books.FreshWait)
 	defer cancel()
-	c.Account = account.Account
-	doubts, err := s.Books.Doubts(ctx, &c, account.Plan)
+	doubts, err := s.Books.Doubts(ctx, c, account)
 	if err != nil {
 		doubts = append(doubts, "the command was applied, but could not be checked against the books for mistakes: "+err.Error())
 	}

@@ -1,0 +1,146 @@
+package books
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tallygate/tallygate/internal/books/report"
+	"github.com/tallygate/tallygate/internal/books/store"
+	"github.com/tallygate/tallygate/internal/core/credit"
+	"github.com/tallygate/tallygate/internal/core/ledger"
+	"github.com/tallygate/tallygate/internal/core/policy"
+	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/internal/util/fixed"
+	"github.com/tallygate/tallygate/schema"
+)
+
+func (a *applied) plan(ctx context.Context) (*policy.Plan, error) {
+	p, err := a.Policy(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return p.Plan(a.after.Plan), nil
+}
+
+func (a *applied) limitOfAnotherPlan(ctx context.Context) ([]string, error) {
+	plan, err := a.plan(ctx)
+	return warnIf(err == nil && plan.Limit(a.Limit) == nil,
+		"the plan %s has no limit %s, so the override does nothing until the account moves to a plan that has", a.after.Plan, a.Limit), err
+}
+
+func (a *applied) keptCredit(ctx context.Context) ([]string, error) {
+	var left schema.Money
+	for _, g := range a.after.Grants {
+		if g.Kind == credit.Included.String() && !g.Until.IsZero() {
+			left = left.Add(g.Left)
+		}
+	}
+	if a.Type != schema.SetPlan || left == (schema.Money{}) {
+		return nil, nil
+	}
+	plan, err := a.plan(ctx)
+	return warnIf(err == nil && plan.Credits.Amount.Less(fixed.Dec(left)),
+		"the account keeps $%s of included credit, which is more than this plan gives; remove_credits takes that back", left), err
+}
+
+func (a *applied) countsThatStay(ctx context.Context) ([]string, error) {
+	plan, err := a.plan(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for _, l := range plan.Limits {
+		if l.Scope.Shared() && l.Window > 0 {
+			names = append(names, l.Name)
+		}
+	}
+	return warnIf(len(names) > 0, "limits on an address or an origin keep what they counted of the event: %s", strings.Join(names, ", ")), nil
+}
+
+func (a *applied) voidAfterRefund(ctx context.Context) ([]string, error) {
+	fates, err := ledger.Fates(ctx, a.Store, []ledger.Identity{{Account: a.after.Account, ID: a.Event}})
+	if err != nil || len(fates) == 0 || !fates[0].Cost.Positive() {
+		return nil, err
+	}
+	return a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: fates[0].Position})
+}
+
+// RefundedSince warns of each account that has had a refund since a position, from which on its usage is
+// being voided or made cheaper. A refund names no event, so nothing keeps the same money from going back again.
+func (b *Books) RefundedSince(ctx context.Context, since map[string]wire.Position) (warnings []string, err error) {
+	accounts := slices.Sorted(maps.Keys(since))
+	if len(accounts) == 0 {
+		return nil, nil
+	}
+	var account, text string
+	var position int64
+	p, refunded := store.Params{}, map[string]schema.Money{}
+	query := "SELECT account, position, JSONExtractString(command, 'amount') FROM commands WHERE type = 'refund' AND refusal = '' " +
+		"AND account BETWEEN " + p.Text(accounts[0]) + " AND " + p.Text(accounts[len(accounts)-1])
+	err = b.Store.Select(ctx, query, p, []any{&account, &position, &text}, func() error {
+		amount, err := schema.ParseMoney(text)
+		if wire.Position(position) > since[account] {
+			refunded[account] = refunded[account].Add(amount)
+		}
+		return err
+	})
+	for _, account := range accounts {
+		amount, found := refunded[account]
+		warnings = append(warnings, warnIf(found, "%s has been refunded $%s since this usage; if that was for the same mistake, "+
+			"the money goes back a second time, out of whatever else the account has spent", account, amount)...)
+	}
+	return warnings, err
+}
+
+func (a *applied) refundAfterReturns(ctx context.Context) ([]string, error) {
+	p := store.Params{}
+	returned, err := a.first(ctx, `SELECT toString(-sum(cost)) FROM (SELECT cost FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
+		WHERE account = `+p.Text(a.after.Account)+` AND cost < 0 AND arrived > now() - INTERVAL 35 DAY LIMIT 1 BY id, position)`, p)
+	return warnIf(err == nil && returned != "0", "voids and corrections have returned $%s to the account in the last 35 days; "+
+		"if this refund is for the same mistake, the money has gone back twice", returned), err
+}
+
+func (a *applied) refundOfWrongMonth(ctx context.Context) ([]string, error) {
+	p := store.Params{}
+	if a.Month != "" {
+		used, err := a.used(ctx, p, "cost > 0 AND formatDateTime(start, '%Y-%m') = "+p.Text(a.Month))
+		return warnIf(!used && a.Month < time.Now().UTC().Format(wire.MonthLayout), "the account has no spend in %s", a.Month), err
+	}
+	earlier, err := a.used(ctx, p, "start < toStartOfMonth(now('UTC'))")
+	return warnIf(earlier, "with no month, a refund is taken to be of the newest spend and may lower this month's limits, though the account has earlier usage too"), err
+}
+
+// statement returns that of the command's month, or else of the present one.
+func (a *applied) statement(ctx context.Context) (report.Statement, error) {
+	p, err := a.Policy(ctx)
+	if err != nil {
+		return report.Statement{}, err
+	}
+	return report.MonthlyStatement(ctx, a.Store, p, report.StatementQuery{Account: a.after.Account, Month: a.Month})
+}
+
+func notesOf(s *report.Statement) (warnings []string) {
+	for _, note := range s.Notes {
+		warnings = append(warnings, fmt.Sprintf("the statement of %s says: %s", s.Month, strings.TrimSuffix(note, ".")))
+	}
+	return warnings
+}
+
+func (a *applied) statementNotes(ctx context.Context) ([]string, error) {
+	s, err := a.statement(ctx)
+	return notesOf(&s), err
+}
+
+func (a *applied) closedInDoubt(ctx context.Context) ([]string, error) {
+	s, err := a.statement(ctx)
+	return slices.Concat(
+		warnIf(len(s.Lines) == 0, "the account has no usage in %s", a.Month),
+		warnIf(s.Unpriced > 0, "the total is too low, since the statement has usage with no price (events: %d); "+
+			"add the prices and run `tallygate reprice`, which puts the difference on the present month's statement", s.Unpriced),
+		notesOf(&s),
+	), err
+}
