@@ -112,6 +112,10 @@ func TestPartitionsAdded(t *testing.T) {
 	testkit.Must(t, err)
 	r.expectRefusal(a, errResized)
 	r.expectRefusal(r.start(), errResized)
+	testkit.Until(t, "the rig's own client, which caches metadata, knows of the new partition", func() bool {
+		partitions, _ := r.topic.Partitions(t.Context())
+		return partitions == 3
+	})
 	r.fill(12)
 	r.adopt()
 	r.start()
