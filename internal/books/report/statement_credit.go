@@ -53,22 +53,25 @@ func (s *Statement) readCredit(ctx context.Context, books *store.Store, state *s
 // noteUnusedCredit says where spend may be due only because a mistake had used up the account's credit.
 // Money goes back to where it came from, and does not pay what has become billable meanwhile.
 func (s *Statement) noteUnusedCredit(ctx context.Context, books *store.Store) error {
-	doubtful := fixed.Min(s.AmountDue, s.ClosingBalance.Add(s.CreditsExpired))
-	if !doubtful.Positive() {
+	if !s.AmountDue.Positive() {
 		return nil
 	}
 	p := store.Params{}
 	from, to := span(s.From, s.To)
-	var text string
-	query := fmt.Sprintf(`SELECT toString(-sum(covered)) FROM (SELECT covered FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
-		WHERE account = %s AND covered < 0 AND arrayExists(t -> t >= %s AND t < %s, [arrived, if(toInt64(moved_to) = 0, time, moved_to)])
-		LIMIT 1 BY id, position)`, p.Text(s.Account), p.Instant(from), p.Instant(to))
-	return books.Select(ctx, query, p, []any{&text}, func() error {
-		returned, err := fixed.Parse(text)
-		if returned.Positive() {
+	var duringText, afterText string
+	query := fmt.Sprintf(`SELECT toString(-sumIf(covered, arrived < %[3]s)), toString(-sumIf(covered, arrived >= %[3]s))
+		FROM (SELECT covered, arrived FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
+			WHERE account = %[1]s AND covered < 0 AND arrayExists(t -> t >= %[2]s AND t < %[3]s, [arrived, if(toInt64(moved_to) = 0, time, moved_to)])
+			LIMIT 1 BY id, position)`, p.Text(s.Account), p.Instant(from), p.Instant(to))
+	return books.Select(ctx, query, p, []any{&duringText, &afterText}, func() error {
+		during, badDuring := fixed.Parse(duringText)
+		after, badAfter := fixed.Parse(afterText)
+		// What came back during the month may have been spent again.
+		unused := fixed.Min(during, s.ClosingBalance.Add(s.CreditsExpired)).Add(after)
+		if unused.Positive() {
 			s.Notes = append(s.Notes, fmt.Sprintf("Voids or corrections gave $%s back to grants, which do not pay what was already billable. "+
-				"But for those mistakes, credit might have paid $%s of the amount due.", returned, fixed.Min(doubtful, returned)))
+				"But for those mistakes, credit might have paid $%s of the amount due.", during.Add(after), fixed.Min(s.AmountDue, unused)))
 		}
-		return err
+		return cmp.Or(badDuring, badAfter)
 	})
 }

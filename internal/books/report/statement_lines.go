@@ -69,16 +69,32 @@ func (s *Statement) readLines(ctx context.Context, books *store.Store, checkpoin
 		}
 	}
 	s.Lines = append(s.Lines, apart...)
-	// Pricing an event of a closed month makes up for no other event that lacks a price.
-	unpriced := map[[2]string]int64{}
 	for _, l := range s.Lines {
 		s.Total = s.Total.Add(l.Cost)
-		unpriced[[2]string{l.Month, l.Model}] += l.Unpriced
+		if l.Month == "" {
+			s.Unpriced += l.Unpriced
+		}
 	}
-	for _, events := range unpriced {
-		s.Unpriced += max(events, 0)
+	if err == nil && slices.ContainsFunc(s.Lines, func(l Line) bool { return l.Month != "" }) {
+		err = s.countLateUnpriced(ctx, books)
 	}
 	return whole, err
+}
+
+// countLateUnpriced adds the events of closed months that this statement leaves with no price. It goes
+// event by event, since pricing one that is on an earlier statement makes up for no other.
+func (s *Statement) countLateUnpriced(ctx context.Context, books *store.Store) error {
+	p := store.Params{}
+	from, to := span(s.From, s.To)
+	var events int64
+	query := fmt.Sprintf(`SELECT toInt64(count()) FROM (SELECT 1 FROM (
+			SELECT if(kind = 'correction', ref, id) AS event, time, unpriced FROM tg_entries PREWHERE moved_to >= %s AND moved_to < %s
+			WHERE account = %s AND (time < %[1]s OR time >= %[2]s) AND toInt64(moved_to) != 0 LIMIT 1 BY id, position)
+		GROUP BY event, time HAVING sum(unpriced) > 0)`, p.Instant(from), p.Instant(to), p.Text(s.Account))
+	return books.Select(ctx, query, p, []any{&events}, func() error {
+		s.Unpriced += events
+		return nil
+	})
 }
 
 func (t Totals) less(other Totals) Totals {
