@@ -36,6 +36,8 @@ func (p *Policy) Changes(previous *Policy, now int64) []string {
 			for _, sentence := range slices.Concat(before.changesOfTerms(plan), before.changesOfRules(plan)) {
 				say(name, sentence)
 			}
+		} else if plan.ReachedAt != nil {
+			say(name, tierSentence(plan)+before.moveTo(plan))
 		}
 	}
 	for i, sentence := range sentences {
@@ -74,6 +76,9 @@ func (p *Plan) changesOfTerms(next *Plan) (sentences []string) {
 	default:
 		sentences = append(sentences, fmt.Sprintf("included credit is topped up to $%s for the current period, in each account that has had less", amount))
 	}
+	if p.Credits.Terms != 0 && next.Credits.Terms != 0 && p.renewal() != next.renewal() {
+		sentences = append(sentences, fmt.Sprintf("included credit comes %s (it came %s)", next.renewal(), p.renewal()))
+	}
 	return sentences
 }
 
@@ -89,7 +94,7 @@ func (p *Plan) moveTo(next *Plan) string {
 // changesOfRules says what the next version of a plan does to its tier, and which limits stop refusing.
 func (p *Plan) changesOfRules(next *Plan) (sentences []string) {
 	if at := next.ReachedAt; at != nil && (p.ReachedAt == nil || *p.ReachedAt != *at) {
-		sentences = append(sentences, fmt.Sprintf("accounts move up to this plan at a lifetime spend of $%s, and stay if the policy is changed back", *at))
+		sentences = append(sentences, tierSentence(next)+", and stay if the policy is changed back")
 	}
 	for _, l := range next.Limits {
 		if old := p.Limit(l.Name); old != nil && l.Shadow && !old.Shadow && l.Max != Unlimited {
@@ -97,6 +102,19 @@ func (p *Plan) changesOfRules(next *Plan) (sentences []string) {
 		}
 	}
 	return sentences
+}
+
+func tierSentence(plan *Plan) string {
+	return fmt.Sprintf("accounts move up to this plan at a lifetime spend of $%s", *plan.ReachedAt)
+}
+
+// renewal says how a plan's included credit is renewed.
+func (p *Plan) renewal() string {
+	period := (&Limit{Window: p.Credits.Every.Length, Calendar: p.Credits.Every}).WindowName()
+	if p.Credits.Rollover {
+		return "every " + period + " and never expires"
+	}
+	return "every " + period + " and expires with it"
 }
 
 func (p *Plan) shortfall() string {

@@ -233,3 +233,24 @@ func TestExamplesInTheDocsParse(t *testing.T) {
 		}
 	}
 }
+
+func TestChangesNameWhatAccountsPay(t *testing.T) {
+	const before = `{default_plan: a, prices: [{model: "x-*", per_request: 1}, {model: "*-y", per_request: 9}], plans: {a: {credits: {amount: 20, every: month}}}}`
+	for want, edit := range map[string][2]string{
+		"included credit comes every day and expires with it (it came every month": {"every: month", "every: day"},
+		"included credit comes every month and never expires":                      {"month", "month, rollover: true"},
+		"at a lifetime spend of $1, where accounts pay 0.1 times":                  {"plans: {", "plans: {t: {reached_at: 1, discount: 90%}, "},
+		"equally specific change their order":                                      {`"x-*", per_request: 1}, {model: "*-y", per_request: 9`, `"*-y", per_request: 9}, {model: "x-*", per_request: 1`},
+		"requests $2 each (was $1 each), and a call that is under way":             {"per_request: 1", "per_request: 2"},
+	} {
+		previous, _, badPrevious := Parse([]byte(before))
+		next, _, badNext := Parse([]byte(strings.Replace(before, edit[0], edit[1], 1)))
+		if badPrevious != nil || badNext != nil {
+			t.Fatal(badPrevious, badNext)
+		}
+		previous.Version = 1
+		if got := strings.Join(next.Changes(previous, 0), "\n"); !strings.Contains(got, want) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}

@@ -31,7 +31,7 @@ func (l *List) Changes(previous *List) []string {
 			case before == nil:
 				added = append(added, model+" gets a price: "+rates)
 			case after == nil:
-				changed = append(changed, model+" loses its price, so its usage is flagged as unpriced and costs nothing")
+				changed = append(changed, model+" loses its price, so it costs nothing, and any usage but its requests is flagged as unpriced")
 			case rates != "":
 				changed = append(changed, model+" changes price: "+rates)
 			case !reflect.DeepEqual(variantsOf(before), variantsOf(after)):
@@ -39,12 +39,22 @@ func (l *List) Changes(previous *List) []string {
 			}
 		}
 	}
+	if !slices.Equal(l.tiedPatterns(previous), previous.tiedPatterns(l)) {
+		changed = append(changed, "patterns that are equally specific change their order, so a model that matches several may change price")
+	}
 	sentences := slices.Concat(changed, varied, added)
 	if more := len(sentences) - mostChanges; more > 0 {
 		rest := fmt.Sprintf("%d more prices change or go, and %d more are new", more-min(more, len(added)), min(more, len(added)))
 		sentences = append(sentences[:mostChanges], rest)
 	}
 	return sentences
+}
+
+// tiedPatterns returns the patterns that another list has too, in the order in which they are tried.
+func (l *List) tiedPatterns(other *List) []string {
+	shared := slices.DeleteFunc(slices.Clone(l.patterns), func(name string) bool { return other.written[name] == nil })
+	slices.SortStableFunc(shared, func(a, b string) int { return cmp.Compare(lettersOf(b), lettersOf(a)) })
+	return shared
 }
 
 // entry accepts a nil span.
@@ -97,6 +107,9 @@ func rateChanges(before, after *Price) string {
 		case was[meter] != is[meter]:
 			changes = append(changes, fmt.Sprintf("%s %s (was %s)", meter, cmp.Or(is[meter], "unpriced"), cmp.Or(was[meter], "unpriced")))
 		}
+	}
+	if before != nil && after != nil && was["requests"] != is["requests"] {
+		changes = append(changes, "and a call that is under way then and fails, or changes model, is off by the change until it is repriced")
 	}
 	return strings.Join(changes, ", ")
 }

@@ -55,11 +55,14 @@ func indexBy(listings []*listing, spell func(string) string) index {
 	return x
 }
 
+// lettersOf says how specific a pattern is.
+func lettersOf(pattern string) int { return len(pattern) - strings.Count(pattern, "*") }
+
 func (x *index) add(name string, l *listing) {
 	other, taken := x.exact[name]
-	switch stars := strings.Count(name, "*"); {
-	case stars > 0:
-		x.patterns = append(x.patterns, pattern{glob.Name(name), len(name) - stars, l})
+	switch {
+	case strings.Contains(name, "*"):
+		x.patterns = append(x.patterns, pattern{glob.Name(name), lettersOf(name), l})
 	case !taken:
 		x.exact[name] = l
 	case other == nil || l == nil || !reflect.DeepEqual(other.Prices, l.Prices):

@@ -4,6 +4,7 @@ package price
 import (
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tallygate/tallygate/internal/util/fixed"
@@ -60,6 +61,8 @@ type Model struct {
 type List struct {
 	// written has the prices of each name and pattern, as they were given.
 	written map[string][]Price
+	// patterns has those of its names that are patterns, in the order given.
+	patterns []string
 	// names has the names as they are written, and loose has them for a second try.
 	names, loose    index
 	free            []string
@@ -76,6 +79,9 @@ func NewList(models []Model, free []string) *List {
 	for i, model := range models {
 		for _, name := range model.Names {
 			l.written[name] = model.Prices
+			if strings.Contains(name, "*") {
+				l.patterns = append(l.patterns, name)
+			}
 		}
 		listings[i] = newListing(model)
 		l.chargesRequests = l.chargesRequests || slices.ContainsFunc(listings[i].spans, span.chargesRequests)
