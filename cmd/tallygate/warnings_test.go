@@ -1,12 +1,14 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/tallygate/tallygate/internal/testkit"
+	"github.com/tallygate/tallygate/schema"
 )
 
 func TestOverrideOfAnotherPlansLimitWarns(t *testing.T) {
@@ -149,6 +151,25 @@ func TestRepricingSaysWhatItDoesNotMend(t *testing.T) {
 	}
 }
 
+func TestAVoidAfterItsMonthFlagsTheCreditThatItLeavesUnused(t *testing.T) {
+	s := newShell(t)
+	s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	s.run("account", "acme", "add-credits", "100")
+	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-11-12T00:00:00Z"`)
+	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
+	s.run("account", "acme", "void-event", "wrong")
+	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
+}
+
+func TestAVoidThatKeepsARebateWarns(t *testing.T) {
+	s := newShell(t)
+	up := s.up("--policy", s.file("policy.yaml", "prices: [{model: m, per_request: 3}]\nplans: {free: {}}"))
+	var verdict schema.Verdict
+	testkit.Must(t, json.Unmarshal([]byte(s.post(up.url+"/v1/check", `{"account": "acme", "model": "m"}`)), &verdict))
+	s.post(up.url+"/v1/events", `{"id": "e", "admission": "`+verdict.Admission+`", "usage": {"failed_calls": 1}}`)
+	s.says([]string{"took $3 off the price of its check's request"}, "account", "acme", "void-event", "e")
+}
+
 func TestPricingAClosedMonthHidesNoUnpricedEvent(t *testing.T) {
 	s := newShell(t)
 	s.up("--policy", s.file("policy.yaml", moneyPolicy))
@@ -156,8 +177,9 @@ func TestPricingAClosedMonthHidesNoUnpricedEvent(t *testing.T) {
 	s.run("account", "acme", "close-month", "2025-11")
 	s.run("policy", "apply", s.file("priced.yaml", strings.Replace(moneyPolicy, "model: m,", "model: new,", 1)))
 	s.run("reprice", "--from", "2025-11-01", "--to", "2025-12-01")
-	for want, event := range []string{"free", "newer"} {
-		s.emit(event, "acme", 5, `"model": "`+event+`"`)
+	late := `"model": "new", "time": "2025-11-13T00:00:00Z", "provider_usage": {"api": "ollama", "usage": {"eval_count": 5}}`
+	for want, fields := range []string{`"model": "free"`, `"model": "newer"`, late} {
+		s.emit(fmt.Sprint(want), "acme", 5, fields)
 		if statement, text := s.statement("acme", ""); statement.Unpriced != int64(want) {
 			t.Errorf("want %d unpriced in %s", want, text)
 		}

@@ -35,7 +35,7 @@ func (a *applied) limitOfAnotherPlan(ctx context.Context) ([]string, error) {
 func (a *applied) keptCredit(ctx context.Context) ([]string, error) {
 	var left schema.Money
 	for _, g := range a.after.Grants {
-		if g.Kind == credit.Included.String() && !g.Until.IsZero() {
+		if g.Kind == credit.Included.String() {
 			left = left.Add(g.Left)
 		}
 	}
@@ -44,7 +44,7 @@ func (a *applied) keptCredit(ctx context.Context) ([]string, error) {
 	}
 	plan, err := a.plan(ctx)
 	return warnIf(err == nil && plan.Credits.Amount.Less(fixed.Dec(left)),
-		"the account keeps $%s of included credit, which is more than this plan gives; remove_credits takes that back", left), err
+		"the account keeps $%s of included credit, which is more than this plan gives in a period; remove_credits takes that back", left), err
 }
 
 func (a *applied) countsThatStay(ctx context.Context) ([]string, error) {
@@ -61,12 +61,19 @@ func (a *applied) countsThatStay(ctx context.Context) ([]string, error) {
 	return warnIf(len(names) > 0, "limits on an address or an origin keep what they counted of the event: %s", strings.Join(names, ", ")), nil
 }
 
-func (a *applied) voidAfterRefund(ctx context.Context) ([]string, error) {
+func (a *applied) voidInDoubt(ctx context.Context) ([]string, error) {
 	fates, err := ledger.Fates(ctx, a.Store, []ledger.Identity{{Account: a.after.Account, ID: a.Event}})
-	if err != nil || len(fates) == 0 || !fates[0].Cost.Positive() {
+	if err != nil || len(fates) == 0 {
 		return nil, err
 	}
-	return a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: fates[0].Position})
+	void := &fates[0]
+	warnings := warnIf(void.Difference.Negative(), "the event took $%s off the price of its check's request, and that stays; "+
+		"an event with the same admission will not put it back, so send any corrected event without one", void.Difference.Neg())
+	if !fixed.Min(void.Difference, fixed.Dec{}).Less(void.Cost) { // the void returned nothing
+		return warnings, nil
+	}
+	refunded, err := a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: void.Position})
+	return append(warnings, refunded...), err
 }
 
 // RefundedSince warns of each account that has had a refund since a position, from which on its usage is
@@ -98,8 +105,8 @@ func (b *Books) RefundedSince(ctx context.Context, since map[string]wire.Positio
 
 func (a *applied) refundAfterReturns(ctx context.Context) ([]string, error) {
 	p := store.Params{}
-	returned, err := a.first(ctx, `SELECT toString(-sum(cost)) FROM (SELECT cost FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
-		WHERE account = `+p.Text(a.after.Account)+` AND cost < 0 AND arrived > now() - INTERVAL 35 DAY LIMIT 1 BY id, position)`, p)
+	returned, err := a.first(ctx, `SELECT toString(-sum(net)) FROM (SELECT sum(cost) AS net FROM (SELECT model, cost FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
+		WHERE account = `+p.Text(a.after.Account)+` AND arrived > now() - INTERVAL 35 DAY LIMIT 1 BY id, position) GROUP BY model HAVING net < 0)`, p)
 	return warnIf(err == nil && returned != "0", "voids and corrections have returned $%s to the account in the last 35 days; "+
 		"if this refund is for the same mistake, the money has gone back twice", returned), err
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/books/store"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -23,6 +24,7 @@ type event struct {
 	corrections       int
 	// An event that is undone is void too.
 	void, undone bool
+	isCheck      bool
 }
 
 // eachPage reads the events in the order of the table's key, so each page starts
@@ -48,10 +50,15 @@ func (j *job) eachPage(ctx context.Context, handle func([]event) error) error {
 }
 
 // selected is the condition on an event, and so on its corrections, which have its names and time.
-// It leaves out the model, since the summary tells of the other models whose events need a correction.
+// It takes in more than was asked for, since the summary tells of other models that need a correction,
+// and of calls whose check and event lie on two sides of the range's edge.
 func (j *job) selected(p store.Params) string {
 	nanos := func(t time.Time) int64 { return int64(t.Sub(time.Unix(0, 0))) } // which saturates
-	sql := "time >= " + p.Instant(max(nanos(j.From), 0)) + " AND time < " + p.Instant(max(nanos(j.To), 0))
+	from, to := j.From, j.To
+	if j.policy.Prices.ChargesRequests() {
+		from, to = from.Add(-wire.MaxHold), to.Add(wire.MaxHold)
+	}
+	sql := "time >= " + p.Instant(max(nanos(from), 0)) + " AND time < " + p.Instant(max(nanos(to), 0))
 	if j.Account != "" {
 		sql += " AND account = " + p.Text(j.Account)
 	}
@@ -75,11 +82,11 @@ func (j *job) eventsAfter(ctx context.Context, last *event) (events []event, err
 		cost, difference string
 	)
 	err = j.books.Store.Select(ctx, `SELECT id, account, position, toUnixTimestamp64Nano(arrived), toUnixTimestamp64Nano(time), key, user, model, endpoint, labels, plan, ref,
-			requests, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, CAST(other, 'Map(String, String)'), toString(cost), toString(difference), unpriced
+			requests, input_tokens, cache_read_tokens, cache_write_tokens, output_tokens, CAST(other, 'Map(String, String)'), toString(cost), toString(difference), unpriced, toBool(kind = 'check')
 		FROM tg_entries WHERE `+where+` ORDER BY id, account, position LIMIT `+p.Int(int64(j.PageSize)), p,
 		[]any{
 			&e.ID, &e.Account, &e.position, &e.arrived, &at, &e.Key, &e.User, &e.Model, &e.Endpoint, &e.Labels, &e.plan, &e.Admission,
-			&u.Requests, &u.InputTokens, &u.CacheReadTokens, &u.CacheWriteTokens, &u.OutputTokens, &other, &cost, &difference, &e.unpriced,
+			&u.Requests, &u.InputTokens, &u.CacheReadTokens, &u.CacheWriteTokens, &u.OutputTokens, &other, &cost, &difference, &e.unpriced, &e.isCheck,
 		},
 		func() (err error) {
 			if n := len(events) - 1; n >= 0 && events[n].position == e.position && events[n].Account == e.Account {

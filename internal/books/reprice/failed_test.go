@@ -3,7 +3,9 @@ package reprice_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/tallygate/tallygate/internal/books/reprice"
 	"github.com/tallygate/tallygate/internal/core/wire"
@@ -65,7 +67,7 @@ func TestRetriesUnderOneCheckIDKeepTheirPriceWhenRepriced(t *testing.T) {
 
 	apply(t, s, policyWith(`{model: search, per_request: "0.20"}`))
 	run(t, s, reprice.Request{})
-	expect(t, "at a new price", s.SQL(month), "0.4 0")
+	expect(t, "at a new price, and still in doubt", s.SQL(month), "0.4 1")
 	verified(t, s)
 }
 
@@ -105,5 +107,77 @@ func TestAVoidAndARepricingAgreeOnARequestsPriceInEitherOrder(t *testing.T) {
 				verified(t, s)
 			})
 		}
+	}
+}
+
+func TestARequestThatMayHaveTheWrongPriceStaysFlagged(t *testing.T) {
+	s := stack.Start(t, policyWith(`{model: search, per_request: "0.05"}, {model: chat, per_request: "0.01"}, {model: alike, per_request: "0.05"}`))
+	node := s.Enforcer(t)
+	check := func(account, model string) string {
+		verdict, err := node.Check(t.Context(), schema.Check{ID: "call", Account: account, Model: model})
+		testkit.Must(t, err)
+		return verdict.Admission
+	}
+	for _, account := range []string{"fallback", "same-price", "all-failed", "restarted"} {
+		check(account, "search")
+	}
+	check("fallback", "chat")
+	check("same-price", "alike")
+	s.Settle(node)
+	s.Emit(`{"admission": "` + check("all-failed", "search") + `", "usage": {"failed_calls": 1}}`)
+	s.Settle(node)
+	s.Stop()
+	s.Restart()
+	check("restarted", "chat")
+	s.Settle(node)
+	run(t, s, reprice.Request{})
+	const flagged = "SELECT arrayStringConcat(arraySort(groupArray(account)), ' ') FROM usage_month WHERE unpriced > 0 AND other['doubtful_requests'] = 1"
+	expect(t, "after repricing", s.SQL(flagged), "all-failed fallback restarted")
+	verified(t, s)
+}
+
+func TestAFailedCallIsFreeThroughAChangeOfPlan(t *testing.T) {
+	s := stack.Start(t, policyWith(`{model: search, per_request: "0.10"}`))
+	node := s.Enforcer(t)
+	for account, plans := range map[string][2]string{"up": {"half", "list"}, "down": {"list", "half"}} {
+		s.Emit(`{"account": "` + account + `", "model": "search"}`)
+		s.Command(account, `{"type": "set_plan", "plan": "`+plans[0]+`"}`)
+		s.Settle(node)
+		verdict, err := node.Check(t.Context(), schema.Check{Account: account, Model: "search"})
+		testkit.Must(t, err)
+		s.Settle(node)
+		s.Command(account, `{"type": "set_plan", "plan": "`+plans[1]+`"}`)
+		s.Emit(`{"admission": "` + verdict.Admission + `", "usage": {"failed_calls": 1}}`)
+	}
+	s.Settle(node)
+	const costs = "SELECT min(cost), max(cost), sum(length(labels)) FROM usage_month"
+	expect(t, "at first", s.SQL(costs), "0.1 0.1 0")
+	apply(t, s, policyWith(`{model: search, per_request: "0.30"}`))
+	run(t, s, reprice.Request{})
+	expect(t, "at a new price", s.SQL(costs), "0.3 0.3 0")
+}
+
+func TestACheckAndItsEventAreNotRepricedApartInSilence(t *testing.T) {
+	prices := func(search string) string {
+		return policyWith(`{model: search, per_request: "` + search + `"}, {model: chat, per_request: "0.30"}`)
+	}
+	s := stack.Start(t, prices("0.10"))
+	node := s.Enforcer(t)
+	verdict, err := node.Check(t.Context(), schema.Check{Account: "acme", Model: "search"})
+	testkit.Must(t, err)
+	s.Settle(node)
+	between := time.Now()
+	s.Emit(`{"admission": "` + verdict.Admission + `", "model": "chat"}`)
+	apply(t, s, prices("1"))
+	for _, half := range []reprice.Request{{From: between.Add(-time.Hour), To: between}, {From: between, To: between.Add(time.Hour)}} {
+		half.DryRun = true
+		got, err := reprice.Run(t.Context(), s.Books, half)
+		if err != nil || got.Corrected != 1 || !strings.Contains(fmt.Sprint(got.Warnings), "between a check and its event") {
+			t.Errorf("a range with half of a call gives %+v, %v", got, err)
+		}
+	}
+	for _, model := range []string{"chat", "search"} {
+		run(t, s, reprice.Request{Model: model})
+		expect(t, "after repricing "+model, s.SQL("SELECT sum(cost) FROM usage_month"), "0.3")
 	}
 }

@@ -133,19 +133,23 @@ const noPolicy = "default"
 
 // correct returns the record that brings an event to its price, or nil if it needs none.
 func (j *job) correct(e *event) *wire.Record {
-	asked := (j.Model == "" || e.Model == j.Model) && (!j.UnpricedOnly || e.unpriced > 0 && !e.void)
+	inRange := !e.Time.Before(j.From) && e.Time.Before(j.To)
 	plan := j.policy.Plans[e.plan]
 	if plan == nil && e.plan == noPolicy {
 		plan = j.policy.Default
 	}
-	if plan == nil && asked && !e.void {
+	if plan == nil && inRange && j.asksFor(e, e.Model) && !e.void {
 		j.doubts.lostPlans[e.plan]++
 	}
 	if plan == nil || e.undone {
 		return nil
 	}
 	change, priced := j.changeTo(e, plan)
-	if !asked {
+	switch {
+	case !inRange:
+		j.doubts.beside(e, &change, j.From)
+		return nil
+	case !j.asksFor(e, j.modelOf(e, plan, &change)):
 		j.doubts.leave(e, change.Cost)
 		return nil
 	}
@@ -160,10 +164,27 @@ func (j *job) correct(e *event) *wire.Record {
 		return nil
 	}
 	j.tally(e, &change)
-	j.doubts.note(e, plan, change.Cost)
+	j.doubts.note(e, plan, &change)
 	r := &wire.Record{Kind: wire.KindCorrection, Event: e.Event, Correction: &change}
 	r.Event.ID, r.Event.Admission, r.Event.Usage = e.nextCorrectionID(), "", schema.Usage{NoRequest: true}
 	return r
+}
+
+// modelOf returns the model under which a correction is made. One that makes up for the price
+// of its check must not be made without that check's own.
+func (j *job) modelOf(e *event, plan *policy.Plan, change *wire.Correction) string {
+	if change.Difference.IsZero() {
+		return e.Model
+	}
+	checkedAs, _, _, _ := wire.CheckedAs(e.Admission)
+	if charged, _ := j.policy.Cost(plan, checkedAs, e.Time, &schema.Usage{Requests: 1}); charged.IsZero() {
+		return e.Model
+	}
+	return checkedAs
+}
+
+func (j *job) asksFor(e *event, model string) bool {
+	return (j.Model == "" || model == j.Model) && (!j.UnpricedOnly || e.unpriced > 0 && !e.void)
 }
 
 // changeTo returns how an event's cost differs from its price on a plan.

@@ -24,6 +24,17 @@ type doubts struct {
 	// lateRises has the accounts with a cost that rises after the included credit of its time has expired.
 	lateRises map[string]bool
 	cutBefore map[string]fixed.Dec
+	// The price of a request is in both its check and its event. These say where either has changed.
+	checksBefore, eventsWithin, checksWithin, eventsAfter bool
+}
+
+// beside takes an event that is just outside a range which starts at from.
+func (d *doubts) beside(e *event, change *wire.Correction, from time.Time) {
+	if e.Time.Before(from) {
+		d.checksBefore = d.checksBefore || e.isCheck && !change.Cost.IsZero()
+	} else {
+		d.eventsAfter = d.eventsAfter || !change.Difference.IsZero()
+	}
 }
 
 func newDoubts() doubts {
@@ -36,7 +47,9 @@ func (d *doubts) leave(e *event, change fixed.Dec) {
 	}
 }
 
-func (d *doubts) note(e *event, plan *policy.Plan, change fixed.Dec) {
+func (d *doubts) note(e *event, plan *policy.Plan, correction *wire.Correction) {
+	change := correction.Cost
+	d.checksWithin, d.eventsWithin = d.checksWithin || e.isCheck, d.eventsWithin || !correction.Difference.IsZero()
 	if first, found := d.lowered[e.Account]; change.Negative() && (!found || wire.Position(e.position) < first) {
 		d.lowered[e.Account] = wire.Position(e.position)
 	}
@@ -69,7 +82,17 @@ func (j *job) warnings(ctx context.Context) (warnings []string, err error) {
 	for _, account := range slices.Sorted(maps.Keys(d.lateRises)) {
 		say("%s pays the higher cost from its present credit, and not from the included credit of the usage's time, which has expired", account)
 	}
-	refunded, err := j.books.RefundedSince(ctx, d.lowered)
+	if d.checksBefore && d.eventsWithin || d.checksWithin && d.eventsAfter {
+		say("an edge of the range may lie between a check and its event, whose request then has the wrong price; run again with a range that is a day wider at that edge")
+	}
+	// A failed call's check falls and its event rises, which gives nothing back.
+	netLowered := map[string]wire.Position{}
+	for _, line := range j.Lines {
+		if line.After.Cmp(line.Before) < 0 {
+			netLowered[line.Account] = d.lowered[line.Account]
+		}
+	}
+	refunded, err := j.books.RefundedSince(ctx, netLowered)
 	if err != nil {
 		return nil, err
 	}

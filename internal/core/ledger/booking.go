@@ -96,20 +96,22 @@ func targetOf(r *wire.Record) (Identity, bool) {
 	return Identity{}, false
 }
 
-// fetchBookings finds the events that the inputs correct or void, as they stand before them.
+// fetchBookings finds the events that the inputs correct, void or retry, as they stand before them.
 func (f *Fold) fetchBookings(ctx context.Context, inputs []Input) error {
 	b := &f.bookings
-	b.wanted = nil
+	ids := f.retriedChecks(inputs)
 	for i := range inputs {
 		if id, ok := targetOf(&inputs[i].Record); ok && inputs[i].Err == nil {
-			if b.wanted == nil {
-				b.wanted = map[Identity]*booking{}
-			}
-			b.wanted[id] = nil
+			ids = append(ids, id)
 		}
 	}
-	if b.wanted == nil {
+	b.wanted = nil
+	if len(ids) == 0 {
 		return nil
+	}
+	b.wanted = map[Identity]*booking{}
+	for _, id := range ids {
+		b.wanted[id] = nil
 	}
 	found, err := f.source.Booked(ctx, slices.Collect(maps.Keys(b.wanted)))
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/subject"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/fixed"
+	"github.com/tallygate/tallygate/schema"
 )
 
 func makesEntry(kind wire.Kind) bool {
@@ -34,7 +35,7 @@ func (f *Fold) enter(resent bool) {
 		// counts against rate limits, and its hold must end.
 		if r.Kind == wire.KindCheck && !resent {
 			f.count(plan, fixed.Dec{})
-			f.noteRetry()
+			f.noteRetry(plan)
 		} else if r.Kind == wire.KindEvent {
 			f.moveHold(0)
 		}
@@ -58,7 +59,7 @@ func (f *Fold) enter(resent bool) {
 
 func (f *Fold) enterUsage(plan *policy.Plan) {
 	r, e := &f.current.Record, &f.current.Record.Event
-	difference, doubtful := f.settleRequest(plan)
+	difference := f.settleRequest(plan)
 	entry := f.entryOfRecord(plan, EntryEvent)
 	if r.Kind == wire.KindCheck {
 		entry.Kind = EntryCheck
@@ -70,7 +71,7 @@ func (f *Fold) enterUsage(plan *policy.Plan) {
 	f.book(entry, cost, credit.Paid{})
 	// An event from one node can overtake its check from another, and find too little spend
 	// to give the request's price back from. Repricing then finishes the job.
-	if !priced || doubtful || entry.Cost != cost {
+	if !priced || entry.Cost != cost {
 		entry.Unpriced = 1
 	}
 	entry.Counters = f.count(plan, entry.Cost)
@@ -84,9 +85,14 @@ func (f *Fold) entryOfRecord(plan *policy.Plan, kind EntryKind) *Entry {
 	e := &in.Record.Event
 	f.recent.add(e.ID, in.identity, in.Arrived)
 	entry := f.newEntry(plan, kind, Identity{e.Account, e.ID})
-	entry.Time, entry.Labels = e.Time.UnixNano(), e.Labels
-	entry.Key, entry.User, entry.Model, entry.Endpoint = e.Key, e.User, e.Model, e.Endpoint
+	entry.name(e)
 	return entry
+}
+
+// name gives an entry the time and the names of an event.
+func (e *Entry) name(from *schema.Event) {
+	e.Time, e.Labels = from.Time.UnixNano(), from.Labels
+	e.Key, e.User, e.Model, e.Endpoint = from.Key, from.User, from.Model, from.Endpoint
 }
 
 // markOf returns the identity of what a record may do only once, other than be billed:

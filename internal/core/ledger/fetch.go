@@ -70,6 +70,9 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 			}
 		}
 	}
+	if err := f.fetchEntries(ctx, entries, earliest); err != nil {
+		return err
+	}
 	if err := f.fetchBookings(ctx, inputs); err != nil {
 		return err
 	}
@@ -77,9 +80,6 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 		for ; booked != nil; booked = booked.earlier {
 			f.eachSubject(&wire.Record{Kind: wire.KindEvent, Event: *booked.names()}, func(id wire.Subject) { find(id) })
 		}
-	}
-	if err := f.fetchEntries(ctx, entries, earliest); err != nil {
-		return err
 	}
 	if err := f.fetchCommands(ctx, commands); err != nil {
 		return err

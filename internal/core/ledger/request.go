@@ -6,6 +6,8 @@ import (
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/fixed"
+	"github.com/tallygate/tallygate/internal/util/meters"
+	"github.com/tallygate/tallygate/schema"
 )
 
 // The starts of the marks by which a request's price changes only once.
@@ -29,30 +31,73 @@ func marksOfCall(account, admission string) (callMarks, bool) {
 }
 
 // noteRetry records that the current check shares the charge of an earlier one.
-func (f *Fold) noteRetry() {
+// If that was charged for another model, the call's event cannot know it, so an entry flags the call.
+func (f *Fold) noteRetry(plan *policy.Plan) {
 	e := &f.current.Record.Event
-	if f.policy.Prices.ChargesRequests() && strings.HasPrefix(e.ID, wire.CheckPrefix) {
-		f.setMark(Identity{e.Account, retryMark + e.ID})
+	if !f.mayShareCharge(&f.current.Record) {
+		return
 	}
+	f.setMark(Identity{e.Account, retryMark + e.ID})
+	first := f.bookings.wanted[Identity{e.Account, e.ID}]
+	if first == nil || first.Model == e.Model {
+		return
+	}
+	charged, _ := f.policy.Cost(plan, first.Model, e.Time, &e.Usage)
+	due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage)
+	if charged == due {
+		return
+	}
+	entry := f.newEntry(plan, EntryEvent, Identity{e.Account, IDAt(f.partition, f.current.Position)})
+	entry.name(e)
+	entry.Unpriced = 1
+	doubt(&entry.Usage)
+	f.bookings.add(entry)
+}
+
+func (f *Fold) mayShareCharge(r *wire.Record) bool {
+	return r.Kind == wire.KindCheck && r.Copy == nil && f.policy.Prices.ChargesRequests() && strings.HasPrefix(r.Event.ID, wire.CheckPrefix)
+}
+
+// retriedChecks returns the ids of the inputs' checks that may share the charge of an earlier one.
+// The inputs' ids must have been looked up.
+func (f *Fold) retriedChecks(inputs []Input) (ids []Identity) {
+	seen := map[identityHash]bool{}
+	for i := range inputs {
+		in := &inputs[i]
+		if in.Err != nil || !f.mayShareCharge(&in.Record) {
+			continue
+		}
+		if seen[in.identity] || f.recent.counted(in.identity, in.Arrived, f.policy.DedupeWindow) {
+			ids = append(ids, Identity{in.Record.Event.Account, in.Record.Event.ID})
+		}
+		seen[in.identity] = true
+	}
+	return ids
+}
+
+// doubt flags an event in a way that repricing does not clear.
+func doubt(u *schema.Usage) {
+	_ = u.Set(meters.DoubtfulRequests, schema.Units(1)) // only a whole meter can be refused
 }
 
 // settleRequest returns what the current event adds to its check's price. Where it may add
 // nothing, it shortens the admission, so that repricing adds nothing either.
 //
-// Doubtful is set for a failure among attempts that share one charge. The charge stands, since
+// It flags a failure among attempts that share one charge. The charge stands, since
 // another attempt may have succeeded, and a success need not be reported.
-func (f *Fold) settleRequest(plan *policy.Plan) (difference fixed.Dec, doubtful bool) {
+func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	e := &f.current.Record.Event
-	difference = f.policy.RequestDifference(plan, e)
+	difference := f.policy.RequestDifference(plan, e)
 	if difference.IsZero() {
-		return difference, false
+		return difference
 	}
 	call, hasID := marksOfCall(e.Account, e.Admission)
 	applies := f.markOnce()
 	switch {
 	case !applies || !hasID:
 	case wire.Failed(e) && f.isMarked(call.retried):
-		applies, doubtful = false, true
+		applies = false
+		doubt(&e.Usage)
 	case f.isMarked(call.changed):
 		applies = false
 	case wire.Failed(e):
@@ -63,7 +108,7 @@ func (f *Fold) settleRequest(plan *policy.Plan) (difference fixed.Dec, doubtful 
 	if !applies {
 		e.Admission, difference = wire.ShortAdmission(e.Admission), fixed.Dec{}
 	}
-	return difference, doubtful
+	return difference
 }
 
 // unmark lets another event pay the difference to its check's price, if a void one had paid it.

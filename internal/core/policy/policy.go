@@ -3,6 +3,7 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -100,10 +101,11 @@ func (p *Policy) RequestDifference(plan *Plan, e *schema.Event) fixed.Dec {
 	if !p.Prices.ChargesRequests() {
 		return fixed.Dec{}
 	}
-	checkedAs, requests, differs := wire.CheckedAs(e.Admission)
+	checkedAs, checkedOn, requests, differs := wire.CheckedAs(e.Admission)
 	if !differs {
 		return fixed.Dec{}
 	}
+	plan = cmp.Or(p.Plans[checkedOn], plan) // the account may have changed plan during the call
 	charged, _ := p.Cost(plan, checkedAs, e.Time, &schema.Usage{Requests: requests})
 	if wire.Failed(e) {
 		return charged.Neg()

@@ -26,6 +26,10 @@ const (
 	maxAdmission   = 8192
 )
 
+// PlanLabel is the label of an admission that has the plan on which its check was charged.
+// No real label has this name, and no event inherits it.
+const PlanLabel = ""
+
 func admissionNames(e *schema.Event) [8]*string {
 	return [...]*string{&e.Account, &e.Key, &e.Model, &e.Endpoint, &e.User, &e.Actor, &e.IP, &e.Origin}
 }
@@ -106,6 +110,7 @@ func readNames(a string) (check schema.Event, carried bool, err error) {
 // AdmittedLabels returns the labels that an admission carries.
 func AdmittedLabels(admission string) map[string]string {
 	check, _, _ := readNames(admission) // Prepare reports a damaged one
+	delete(check.Labels, PlanLabel)
 	return check.Labels
 }
 
@@ -113,7 +118,7 @@ func AdmittedLabels(admission string) map[string]string {
 func Failed(e *schema.Event) bool { return e.Usage.Other[meters.FailedCalls] != schema.Quantity{} }
 
 // inherit fills e's empty names from its admission, and drops them from that. The admission's labels
-// replace e's own, since the call was allowed and held under those. It keeps the check's model and id
+// replace e's own, since the call was allowed and held under those. It keeps the check's model, id and plan
 // where e has another model or failed, since either changes the request's price.
 // An admission that Tallygate did not make is left as it is.
 func inherit(e *schema.Event) error {
@@ -131,7 +136,12 @@ func inherit(e *schema.Event) error {
 	for i, name := range admissionNames(&check) {
 		*own[i] = cmp.Or(*own[i], *name)
 	}
-	if check.Labels != nil {
+	kept := schema.Event{ID: check.ID, Model: check.Model, Usage: check.Usage}
+	if plan := check.Labels[PlanLabel]; plan != "" {
+		kept.Labels = map[string]string{PlanLabel: plan}
+		delete(check.Labels, PlanLabel)
+	}
+	if len(check.Labels) > 0 {
 		labels := map[string]string{} // e's own map is the caller's
 		maps.Copy(labels, e.Labels)
 		maps.Copy(labels, check.Labels)
@@ -142,19 +152,19 @@ func inherit(e *schema.Event) error {
 	}
 	e.Admission = e.Admission[:admissionShort]
 	if e.Model != check.Model || Failed(e) {
-		e.Admission = string(appendNames([]byte(e.Admission), &schema.Event{ID: check.ID, Model: check.Model, Usage: check.Usage}))
+		e.Admission = string(appendNames([]byte(e.Admission), &kept))
 	}
 	return nil
 }
 
-// CheckedAs returns the model and the requests of a prepared event's check, if that
+// CheckedAs returns the model, the plan if it is known, and the requests of a prepared event's check, if that
 // had another model than the event, or the call failed.
-func CheckedAs(admission string) (model string, requests int64, differs bool) {
+func CheckedAs(admission string) (model, plan string, requests int64, differs bool) {
 	if len(admission) <= admissionShort {
-		return "", 0, false
+		return "", "", 0, false
 	}
 	check, carried, _ := readNames(admission)
-	return check.Model, check.Usage.Requests, carried
+	return check.Model, check.Labels[PlanLabel], check.Usage.Requests, carried
 }
 
 // CheckPrefix starts the id in the books of a check whose caller gave it one.

@@ -14,6 +14,9 @@ const (
 	FailedCalls = "failed_calls"
 )
 
+// DoubtfulRequests counts requests that may have been charged wrongly. It has no rate, so it flags its event.
+const DoubtfulRequests = "doubtful_requests"
+
 // Unmetered counts calls whose cost is not known. It has no rate, so it flags its event.
 const Unmetered = "unmetered_calls"
 
