@@ -80,6 +80,7 @@ type event struct {
 // admission is an allowed check.
 type admission struct {
 	call
+	plan string
 	hold *hold
 	// repriced is the event that made the request cost what its own model asks.
 	repriced *event
@@ -214,7 +215,8 @@ func (m *model) emit(a *account, e *event) {
 	plan := m.planOf(a)
 	e.arrived, e.plan = m.now, plan.name
 	if c := e.check; c != nil {
-		difference := m.terms.cost(plan, e.model, 1, 0) - m.terms.cost(plan, c.model, 1, 0)
+		checkedOn := m.terms.plan(c.plan)
+		difference := m.terms.cost(checkedOn, e.model, 1, 0) - m.terms.cost(checkedOn, c.model, 1, 0)
 		if difference != 0 && (c.repriced == nil || c.repriced.void && c.repriced.difference > 0 || m.now.Sub(c.repriced.arrived) >= dedupeWindow) {
 			c.repriced, e.difference = e, difference
 		}

@@ -78,5 +78,5 @@ func (m *model) check(a *account, c call, estimate int64) (*admission, []string)
 	m.book(a, checked, request.cost, m.now)
 	m.count(a, checked, h)
 	m.climb(a)
-	return &admission{call: c, hold: h}, nil
+	return &admission{call: c, plan: plan.name, hold: h}, nil
 }

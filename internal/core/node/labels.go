@@ -96,7 +96,7 @@ func withKeyLabels(own, key map[string]string) (map[string]string, error) {
 func (c *runningCheck) admission(stamp wire.Stamp, held bool) string {
 	all := c.event.Labels
 	c.event.Labels = c.countedLabels()
-	if c.rules.chargesRequests && len(c.rules.Plans) > 1 {
+	if c.rules.chargesRequests {
 		carried := map[string]string{wire.PlanLabel: c.caller.Plan.Name}
 		maps.Copy(carried, c.event.Labels)
 		c.event.Labels = carried
