@@ -11,6 +11,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/testenv/stack"
 	"github.com/tallygate/tallygate/internal/testkit"
+	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/schema"
 )
 
@@ -38,6 +39,7 @@ func TestAFailedCallIsFreeOnceAtAnyPrice(t *testing.T) {
 func TestAFailureThatOvertakesItsCheckIsFlaggedAndMended(t *testing.T) {
 	s := stack.Start(t, policyWith(`{model: search, per_request: "0.05"}`))
 	check := schema.Event{Account: "acme", Model: "search", Usage: schema.Usage{Requests: 1}}
+	check.Labels = wire.WithQuote(nil, fixed.MustParse("0.05"), "list")
 	s.Emit(`{"admission":"` + wire.Admission(&check, wire.Stamp{Node: 1, Seq: 1}, false) + `","usage":{"failed_calls":1}}`)
 	s.Emit(`{"account":"acme","model":"search"}`) // all that the check does
 	s.Settle()
@@ -155,6 +157,39 @@ func TestAFailedCallIsFreeThroughAChangeOfPlan(t *testing.T) {
 	apply(t, s, policyWith(`{model: search, per_request: "0.30"}`))
 	run(t, s, reprice.Request{})
 	expect(t, "at a new price", s.SQL(costs), "0.3 0.3 0")
+}
+
+func TestARequestWhosePriceChangesDuringTheCallIsFlagged(t *testing.T) {
+	prices := func(search, extra string) string {
+		return policyWith(`{model: search, per_request: "` + search + `"}, {model: chat, per_request: "0.30"}` + extra)
+	}
+	s := stack.Start(t, prices("0.10", ""))
+	node := s.Enforcer(t)
+	// call checks, lets something change, and then ends the call with some fields.
+	call := func(account, fields string, change func()) {
+		verdict, err := node.Check(t.Context(), schema.Check{Account: account, Model: "search", Describe: true})
+		testkit.Must(t, err)
+		s.Settle(node)
+		change()
+		s.Emit(`{"admission": "` + verdict.Admission + `", ` + fields + `}`)
+		s.Settle(node)
+	}
+	edit := func(policy string) func() { return func() { apply(t, s, policy) } }
+	const failed = `"usage": {"failed_calls": 1}`
+	call("other-edit", failed, edit(prices("0.10", `, {model: new, per_request: "1"}`)))
+	call("succeeded", `"model": "search"`, edit(prices("0.12", "")))
+	call("other-name", `"model": "search-2025-01-01"`, edit(prices("0.15", "")))
+	call("edit-failed", failed, edit(prices("0.05", "")))
+	call("edit-fallback", `"model": "chat"`, edit(prices("0.20", "")))
+	call("plan", failed, func() { s.Command("plan", `{"type": "set_plan", "plan": "half"}`) })
+	later := time.Now().Add(time.Minute).UTC().Format(time.RFC3339)
+	call("dated", failed+`, "time": "`+later+`"`, edit(prices("0.20", `, {model: search, from: "`+later+`", per_request: "0.01"}`)))
+	call("made-free", failed, edit(policyWith(`{model: search, rates: {input_tokens: "1"}}`)))
+	call("priced", failed, edit(prices("0.10", "")))
+
+	const flagged = "SELECT arrayStringConcat(arraySort(groupUniqArray(account)), ' ') FROM usage_month WHERE unpriced > 0 AND other['doubtful_requests'] = 1"
+	expect(t, "the flagged accounts", s.SQL(flagged), "dated edit-failed edit-fallback made-free plan priced")
+	verified(t, s)
 }
 
 func TestACheckAndItsEventAreNotRepricedApartInSilence(t *testing.T) {

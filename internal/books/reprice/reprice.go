@@ -176,11 +176,11 @@ func (j *job) modelOf(e *event, plan *policy.Plan, change *wire.Correction) stri
 	if change.Difference.IsZero() {
 		return e.Model
 	}
-	checkedAs, _, _, _ := wire.CheckedAs(e.Admission)
-	if charged, _ := j.policy.Cost(plan, checkedAs, e.Time, &schema.Usage{Requests: 1}); charged.IsZero() {
+	check, _ := wire.CheckedAs(e.Admission)
+	if charged, _ := j.policy.Cost(plan, check.Model, e.Time, &schema.Usage{Requests: 1}); charged.IsZero() {
 		return e.Model
 	}
-	return checkedAs
+	return check.Model
 }
 
 func (j *job) asksFor(e *event, model string) bool {

@@ -83,10 +83,13 @@ func doubt(u *schema.Usage) {
 // settleRequest returns what the current event adds to its check's price. Where it may add
 // nothing, it shortens the admission, so that repricing adds nothing either.
 //
-// It flags a failure among attempts that share one charge. The charge stands, since
-// another attempt may have succeeded, and a success need not be reported.
+// It flags a request whose price changed during the call, and a failure among attempts that share
+// one charge. That charge stands, since another attempt may have succeeded, and a success need not be reported.
 func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	e := &f.current.Record.Event
+	if f.policy.RequestInDoubt(plan, e) {
+		doubt(&e.Usage)
+	}
 	difference := f.policy.RequestDifference(plan, e)
 	if difference.IsZero() {
 		return difference

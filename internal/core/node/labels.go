@@ -97,9 +97,7 @@ func (c *runningCheck) admission(stamp wire.Stamp, held bool) string {
 	all := c.event.Labels
 	c.event.Labels = c.countedLabels()
 	if c.rules.chargesRequests {
-		carried := map[string]string{wire.PlanLabel: c.caller.Plan.Name}
-		maps.Copy(carried, c.event.Labels)
-		c.event.Labels = carried
+		c.event.Labels = wire.WithQuote(c.event.Labels, c.cost, c.caller.Plan.Name)
 	}
 	admission := wire.Admission(&c.event, stamp, held)
 	c.event.Labels = all

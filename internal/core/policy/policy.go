@@ -101,17 +101,34 @@ func (p *Policy) RequestDifference(plan *Plan, e *schema.Event) fixed.Dec {
 	if !p.Prices.ChargesRequests() {
 		return fixed.Dec{}
 	}
-	checkedAs, checkedOn, requests, differs := wire.CheckedAs(e.Admission)
+	check, differs := wire.CheckedAs(e.Admission)
 	if !differs {
 		return fixed.Dec{}
 	}
-	plan = cmp.Or(p.Plans[checkedOn], plan) // the account may have changed plan during the call
-	charged, _ := p.Cost(plan, checkedAs, e.Time, &schema.Usage{Requests: requests})
+	plan = cmp.Or(p.Plans[check.Plan], plan) // the account may have changed plan during the call
+	charged, _ := p.Cost(plan, check.Model, e.Time, &schema.Usage{Requests: check.Requests})
 	if wire.Failed(e) {
 		return charged.Neg()
 	}
-	due, _ := p.Cost(plan, e.Model, e.Time, &schema.Usage{Requests: requests})
+	due, _ := p.Cost(plan, e.Model, e.Time, &schema.Usage{Requests: check.Requests})
 	return due.Sub(charged)
+}
+
+// RequestInDoubt reports whether RequestDifference may be wrong, because the price of the request has changed
+// since the check. The check may have been charged either price: its node may not have heard of the change yet.
+func (p *Policy) RequestInDoubt(plan *Plan, e *schema.Event) bool {
+	check, differs := wire.CheckedAs(e.Admission)
+	if !differs || check.Price.IsZero() && !p.Prices.ChargesRequests() {
+		return false
+	}
+	requests := &schema.Usage{Requests: check.Requests}
+	price, _ := p.Cost(plan, check.Model, e.Time, requests)
+	if price == check.Price {
+		return false
+	}
+	// Another name for a model of the same price leaves the check's charge as it is, like the same name.
+	due, _ := p.Cost(plan, e.Model, e.Time, requests)
+	return wire.Failed(e) || due != price || !p.RequestDifference(plan, e).IsZero()
 }
 
 // Plan is a set of limits that an account is on.

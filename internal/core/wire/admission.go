@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tallygate/tallygate/internal/util/fixed"
 	"github.com/tallygate/tallygate/internal/util/meters"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -26,9 +27,16 @@ const (
 	maxAdmission   = 8192
 )
 
-// PlanLabel is the label of an admission that has the plan on which its check was charged.
-// No real label has this name, and no event inherits it.
-const PlanLabel = ""
+// quoteLabel is the label of an admission that has the price of its check's requests and the plan, as its
+// node knew them. No real label has this name, and no event inherits it.
+const quoteLabel = ""
+
+// WithQuote returns labels for an admission that also carry the price of its requests on a plan.
+func WithQuote(labels map[string]string, price fixed.Dec, plan string) map[string]string {
+	all := map[string]string{quoteLabel: price.String() + " " + plan}
+	maps.Copy(all, labels)
+	return all
+}
 
 func admissionNames(e *schema.Event) [8]*string {
 	return [...]*string{&e.Account, &e.Key, &e.Model, &e.Endpoint, &e.User, &e.Actor, &e.IP, &e.Origin}
@@ -110,7 +118,7 @@ func readNames(a string) (check schema.Event, carried bool, err error) {
 // AdmittedLabels returns the labels that an admission carries.
 func AdmittedLabels(admission string) map[string]string {
 	check, _, _ := readNames(admission) // Prepare reports a damaged one
-	delete(check.Labels, PlanLabel)
+	delete(check.Labels, quoteLabel)
 	return check.Labels
 }
 
@@ -118,7 +126,7 @@ func AdmittedLabels(admission string) map[string]string {
 func Failed(e *schema.Event) bool { return e.Usage.Other[meters.FailedCalls] != schema.Quantity{} }
 
 // inherit fills e's empty names from its admission, and drops them from that. The admission's labels
-// replace e's own, since the call was allowed and held under those. It keeps the check's model, id and plan
+// replace e's own, since the call was allowed and held under those. It keeps the check's model, id and quote
 // where e has another model or failed, since either changes the request's price.
 // An admission that Tallygate did not make is left as it is.
 func inherit(e *schema.Event) error {
@@ -137,9 +145,9 @@ func inherit(e *schema.Event) error {
 		*own[i] = cmp.Or(*own[i], *name)
 	}
 	kept := schema.Event{ID: check.ID, Model: check.Model, Usage: check.Usage}
-	if plan := check.Labels[PlanLabel]; plan != "" {
-		kept.Labels = map[string]string{PlanLabel: plan}
-		delete(check.Labels, PlanLabel)
+	if quote := check.Labels[quoteLabel]; quote != "" {
+		kept.Labels = map[string]string{quoteLabel: quote}
+		delete(check.Labels, quoteLabel)
 	}
 	if len(check.Labels) > 0 {
 		labels := map[string]string{} // e's own map is the caller's
@@ -157,14 +165,28 @@ func inherit(e *schema.Event) error {
 	return nil
 }
 
-// CheckedAs returns the model, the plan if it is known, and the requests of a prepared event's check, if that
-// had another model than the event, or the call failed.
-func CheckedAs(admission string) (model, plan string, requests int64, differs bool) {
+// Checked is what an admission says of its check's requests.
+type Checked struct {
+	Model    string
+	Requests int64
+	// Price is what the node expected them to cost on Plan. Both are empty if requests had no prices.
+	Price fixed.Dec
+	Plan  string
+}
+
+// CheckedAs describes a prepared event's check, if that had another model than the event, or the call failed.
+func CheckedAs(admission string) (checked Checked, differs bool) {
 	if len(admission) <= admissionShort {
-		return "", "", 0, false
+		return checked, false
 	}
 	check, carried, _ := readNames(admission)
-	return check.Model, check.Labels[PlanLabel], check.Usage.Requests, carried
+	checked.Model, checked.Requests = check.Model, check.Usage.Requests
+	if text, plan, quoted := strings.Cut(check.Labels[quoteLabel], " "); quoted {
+		if price, err := fixed.Parse(text); err == nil {
+			checked.Price, checked.Plan = price, plan
+		}
+	}
+	return checked, carried
 }
 
 // CheckPrefix starts the id in the books of a check whose caller gave it one.
