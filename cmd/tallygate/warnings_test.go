@@ -70,7 +70,7 @@ func TestWhatACommandLeavesUndoneWarns(t *testing.T) {
 	s.run("account", "acme", "set-plan", "guarded")
 	s.emit("1", "acme", 5, `"model": "unknown", "time": "2025-01-31T23:59:59Z"`)
 	s.emit("2", "acme", 5, `"model": "m", "ip": "192.0.2.1"`)
-	s.says([]string{"the total is too low", "events: 1"}, "account", "acme", "close-month", "2025-01")
+	s.says([]string{"the total may be wrong", "events: 1"}, "account", "acme", "close-month", "2025-01")
 	s.says([]string{"keep what they counted of the event: by_ip"}, "account", "acme", "void-event", "2")
 }
 
@@ -158,6 +158,16 @@ func TestAVoidAfterItsMonthFlagsTheCreditThatItLeavesUnused(t *testing.T) {
 	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-11-12T00:00:00Z"`)
 	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
 	s.run("account", "acme", "void-event", "wrong")
+	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
+}
+
+func TestAVoidFlagsTheMonthsBetweenItAndItsMistake(t *testing.T) {
+	s := newShell(t)
+	s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	s.run("account", "acme", "add-credits", "100")
+	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-10-12T00:00:00Z"`)
+	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
+	s.says([]string{"$40 of later usage became billable"}, "account", "acme", "void-event", "wrong")
 	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
 }
 

@@ -23,7 +23,7 @@ type doubt func(*applied, context.Context) ([]string, error)
 // moneyDoubts has the doubts that bear on an account's money.
 var moneyDoubts = map[schema.CommandType][]doubt{
 	schema.OverrideLimit: {(*applied).limitOfAnotherPlan},
-	schema.VoidEvent:     {(*applied).voidInDoubt, (*applied).countsThatStay, (*applied).statementNotes},
+	schema.VoidEvent:     {(*applied).voidInDoubt, (*applied).countsThatStay},
 	schema.Refund:        {(*applied).refundAfterReturns, (*applied).refundOfWrongMonth},
 	schema.CloseMonth:    {(*applied).closedInDoubt},
 }

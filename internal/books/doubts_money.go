@@ -1,6 +1,7 @@
 package books
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -72,8 +73,22 @@ func (a *applied) voidInDoubt(ctx context.Context) ([]string, error) {
 	if !fixed.Min(void.Difference, fixed.Dec{}).Less(void.Cost) { // the void returned nothing
 		return warnings, nil
 	}
-	refunded, err := a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: void.Position})
-	return append(warnings, refunded...), err
+	refunded, badRefunds := a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: void.Position})
+	billed, badBills := a.billedSince(ctx, void)
+	return slices.Concat(warnings, refunded, billed), cmp.Or(badRefunds, badBills)
+}
+
+// billedSince warns of later usage that became billable while a void event had credit that is now back.
+// A statement notes that too, but not one that is already closed.
+func (a *applied) billedSince(ctx context.Context, void *ledger.Fate) ([]string, error) {
+	if !slices.ContainsFunc(void.Draws, func(d credit.Draw) bool { return d.Until > time.Now().UnixNano() }) {
+		return nil, nil
+	}
+	p := store.Params{}
+	billed, err := a.first(ctx, `SELECT toString(greatest(sum(billable), 0)) FROM (SELECT cost - covered - owed AS billable FROM tg_entries
+		WHERE account = `+p.Text(void.Account)+` AND position > `+p.Int(int64(void.Position))+` AND NOT history AND kind != 'mark'
+			AND id != `+p.Text(void.ID)+` AND ref != `+p.Text(void.ID)+` LIMIT 1 BY id, position)`, p)
+	return warnIf(err == nil && billed != "0", "the event had used credit, and $%s of later usage became billable; the credit is back, but that stays due", billed), err
 }
 
 // RefundedSince warns of each account that has had a refund since a position, from which on its usage is
@@ -121,33 +136,19 @@ func (a *applied) refundOfWrongMonth(ctx context.Context) ([]string, error) {
 	return warnIf(earlier, "with no month, a refund is taken to be of the newest spend and may lower this month's limits, though the account has earlier usage too"), err
 }
 
-// statement returns that of the command's month, or else of the present one.
-func (a *applied) statement(ctx context.Context) (report.Statement, error) {
+func (a *applied) closedInDoubt(ctx context.Context) ([]string, error) {
 	p, err := a.Policy(ctx)
 	if err != nil {
-		return report.Statement{}, err
+		return nil, err
 	}
-	return report.MonthlyStatement(ctx, a.Store, p, report.StatementQuery{Account: a.after.Account, Month: a.Month})
-}
-
-func notesOf(s *report.Statement) (warnings []string) {
+	s, err := report.MonthlyStatement(ctx, a.Store, p, report.StatementQuery{Account: a.after.Account, Month: a.Month})
+	warnings := slices.Concat(
+		warnIf(len(s.Lines) == 0, "the account has no usage in %s", a.Month),
+		warnIf(s.Unpriced > 0, "the total may be wrong, since the statement has usage with no price (events: %d); "+
+			"add the prices and run `tallygate reprice`, which puts the difference on the present month's statement", s.Unpriced),
+	)
 	for _, note := range s.Notes {
 		warnings = append(warnings, fmt.Sprintf("the statement of %s says: %s", s.Month, strings.TrimSuffix(note, ".")))
 	}
-	return warnings
-}
-
-func (a *applied) statementNotes(ctx context.Context) ([]string, error) {
-	s, err := a.statement(ctx)
-	return notesOf(&s), err
-}
-
-func (a *applied) closedInDoubt(ctx context.Context) ([]string, error) {
-	s, err := a.statement(ctx)
-	return slices.Concat(
-		warnIf(len(s.Lines) == 0, "the account has no usage in %s", a.Month),
-		warnIf(s.Unpriced > 0, "the total is too low, since the statement has usage with no price (events: %d); "+
-			"add the prices and run `tallygate reprice`, which puts the difference on the present month's statement", s.Unpriced),
-		notesOf(&s),
-	), err
+	return warnings, err
 }

@@ -58,11 +58,16 @@ func (s *Statement) noteUnusedCredit(ctx context.Context, books *store.Store) er
 	}
 	p := store.Params{}
 	from, to := span(s.From, s.To)
-	var duringText, afterText string
+	var beforeClose, duringText, afterText string
+	if s.Closed {
+		beforeClose = fmt.Sprintf(`AND position < (SELECT min(position) FROM tg_commands
+			WHERE account = %s AND refusal = '' AND JSONExtractString(command, 'type') = 'close_month' AND JSONExtractString(command, 'month') = %s)`, p.Text(s.Account), p.Text(s.Month))
+	}
 	query := fmt.Sprintf(`SELECT toString(-sumIf(covered, arrived < %[3]s)), toString(-sumIf(covered, arrived >= %[3]s))
 		FROM (SELECT covered, arrived FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
-			WHERE account = %[1]s AND covered < 0 AND arrayExists(t -> t >= %[2]s AND t < %[3]s, [arrived, if(toInt64(moved_to) = 0, time, moved_to)])
-			LIMIT 1 BY id, position)`, p.Text(s.Account), p.Instant(from), p.Instant(to))
+			WHERE account = %[1]s AND covered < 0 AND arrived >= %[2]s AND least(time, arrived) < %[3]s
+				AND (empty(draw_untils) OR arrayMax(draw_untils) > toUnixTimestamp64Nano(%[2]s)) %[4]s
+			LIMIT 1 BY id, position)`, p.Text(s.Account), p.Instant(from), p.Instant(to), beforeClose)
 	return books.Select(ctx, query, p, []any{&duringText, &afterText}, func() error {
 		during, badDuring := fixed.Parse(duringText)
 		after, badAfter := fixed.Parse(afterText)
