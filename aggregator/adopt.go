@@ -134,7 +134,7 @@ func recordsOf(w *ledger.Writes) (records []*wire.Record) {
 			r.Kind, r.Event.Usage.Requests = wire.KindDenial, e.Denied
 			r.Denial = &wire.Denial{Reason: e.Reason, Shadow: e.Kind == ledger.EntryShadow}
 		case ledger.EntryCorrection:
-			r.Kind, r.Correction = wire.KindCorrection, &wire.Correction{Corrects: e.Ref, Cost: e.Cost, Unpriced: e.Unpriced, Note: e.Reason}
+			r.Kind, r.Correction = wire.KindCorrection, &wire.Correction{Corrects: e.Ref, Cost: e.Cost, Difference: e.Difference, Unpriced: e.Unpriced, Note: e.Reason}
 		}
 		r.Event.Usage.NoRequest = r.Event.Usage.Requests == 0
 		at[e.Position] = r

@@ -18,6 +18,7 @@ type repriceCmd struct {
 	Account      string `help:"Only this account."`
 	Model        string `help:"Only this model."`
 	UnpricedOnly bool   `help:"Only events that lack a price."`
+	ClearDoubts  bool   `help:"Take the flag off events with doubtful_requests, once you have settled them."`
 	DryRun       bool   `help:"Show the corrections, and book none."`
 	Note         string `help:"Why, for the record and the statement."`
 	Format       string `enum:"table,json,csv" default:"table" help:"How to print: ${enum}."`
@@ -39,7 +40,7 @@ func (c *repriceCmd) Run(ctx context.Context) error {
 	}
 	defer books.Close()
 	summary, err := reprice.Run(ctx, books, reprice.Request{
-		From: from, To: to, Account: c.Account, Model: c.Model, UnpricedOnly: c.UnpricedOnly, DryRun: c.DryRun, Note: c.Note,
+		From: from, To: to, Account: c.Account, Model: c.Model, UnpricedOnly: c.UnpricedOnly, ClearDoubts: c.ClearDoubts, DryRun: c.DryRun, Note: c.Note,
 	})
 	if err != nil {
 		return err

@@ -180,6 +180,22 @@ func TestAVoidThatKeepsARebateWarns(t *testing.T) {
 	s.says([]string{"took $3 off the price of its check's request"}, "account", "acme", "void-event", "e")
 }
 
+func TestAStatementCountsADoubtUntilItIsCleared(t *testing.T) {
+	s := newShell(t)
+	up := s.up("--policy", s.file("policy.yaml", "prices: [{model: m, per_request: 3}, {model: n, per_request: 5}]\nplans: {free: {}}"))
+	for _, model := range []string{"m", "n"} {
+		s.post(up.url+"/v1/check", `{"id": "call", "account": "acme", "model": "`+model+`"}`)
+	}
+	s.run("account", "acme")
+	reprice := []string{"reprice", "--from", "2025-01-01", "--to", "2200-01-01", "--unpriced-only"}
+	for i, command := range [][]string{reprice, append(reprice, "--clear-doubts")} {
+		s.run(command...)
+		if statement, text := s.statement("acme", ""); statement.Unpriced != int64(1-i) || statement.Total.String() != "3" {
+			t.Errorf("after %q: %s", command, text)
+		}
+	}
+}
+
 func TestPricingAClosedMonthHidesNoUnpricedEvent(t *testing.T) {
 	s := newShell(t)
 	s.up("--policy", s.file("policy.yaml", moneyPolicy))

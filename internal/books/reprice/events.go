@@ -70,8 +70,8 @@ func (j *job) eventsAfter(ctx context.Context, last *event) (events []event, err
 	where := fmt.Sprintf("kind IN ('event', 'check') AND %s AND id >= %s AND (id, account, position) > (%[2]s, %s, %s)",
 		j.selected(p), p.Text(last.ID), p.Text(last.Account), p.Int(last.position))
 	if j.UnpricedOnly {
-		// A check with no price is not flagged, but is read so that the summary can tell of it.
-		where += fmt.Sprintf(" AND (unpriced = 1 OR %t AND kind = 'check' AND cost = 0 OR id IN (SELECT ref FROM tg_entries WHERE kind = 'correction' AND unpriced = 1 AND %s))",
+		// What has the price of a request is read too, so that the summary can tell of it.
+		where += fmt.Sprintf(" AND (unpriced = 1 OR %t AND (kind = 'check' OR "+keepsItsCheck+") OR id IN (SELECT ref FROM tg_entries WHERE kind = 'correction' AND unpriced = 1 AND %s))",
 			j.policy.Prices.ChargesRequests(), j.selected(p))
 	}
 	var (

@@ -163,29 +163,25 @@ func TestARequestWhosePriceChangesDuringTheCallIsFlagged(t *testing.T) {
 	prices := func(search, extra string) string {
 		return policyWith(`{model: search, per_request: "` + search + `"}, {model: chat, per_request: "0.30"}` + extra)
 	}
-	s := stack.Start(t, prices("0.10", ""))
-	node := s.Enforcer(t)
+	c := newCaller(t, prices("0.10", ""))
+	s := c.Stack
 	// call checks, lets something change, and then ends the call with some fields.
 	call := func(account, fields string, change func()) {
-		verdict, err := node.Check(t.Context(), schema.Check{Account: account, Model: "search", Describe: true})
-		testkit.Must(t, err)
-		s.Settle(node)
+		admission := c.check(account, "search", "")
 		change()
-		s.Emit(`{"admission": "` + verdict.Admission + `", ` + fields + `}`)
-		s.Settle(node)
+		c.end(admission, fields)
 	}
 	edit := func(policy string) func() { return func() { apply(t, s, policy) } }
-	const failed = `"usage": {"failed_calls": 1}`
-	call("other-edit", failed, edit(prices("0.10", `, {model: new, per_request: "1"}`)))
+	call("other-edit", failedCall, edit(prices("0.10", `, {model: new, per_request: "1"}`)))
 	call("succeeded", `"model": "search"`, edit(prices("0.12", "")))
 	call("other-name", `"model": "search-2025-01-01"`, edit(prices("0.15", "")))
-	call("edit-failed", failed, edit(prices("0.05", "")))
+	call("edit-failed", failedCall, edit(prices("0.05", "")))
 	call("edit-fallback", `"model": "chat"`, edit(prices("0.20", "")))
-	call("plan", failed, func() { s.Command("plan", `{"type": "set_plan", "plan": "half"}`) })
+	call("plan", failedCall, func() { s.Command("plan", `{"type": "set_plan", "plan": "half"}`) })
 	later := time.Now().Add(time.Minute).UTC().Format(time.RFC3339)
-	call("dated", failed+`, "time": "`+later+`"`, edit(prices("0.20", `, {model: search, from: "`+later+`", per_request: "0.01"}`)))
-	call("made-free", failed, edit(policyWith(`{model: search, rates: {input_tokens: "1"}}`)))
-	call("priced", failed, edit(prices("0.10", "")))
+	call("dated", failedCall+`, "time": "`+later+`"`, edit(prices("0.20", `, {model: search, from: "`+later+`", per_request: "0.01"}`)))
+	call("made-free", failedCall, edit(policyWith(`{model: search, rates: {input_tokens: "1"}}`)))
+	call("priced", failedCall, edit(prices("0.10", "")))
 
 	const flagged = "SELECT arrayStringConcat(arraySort(groupUniqArray(account)), ' ') FROM usage_month WHERE unpriced > 0 AND other['doubtful_requests'] = 1"
 	expect(t, "the flagged accounts", s.SQL(flagged), "dated edit-failed edit-fallback made-free plan priced")

@@ -17,6 +17,7 @@ import (
 	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/policy"
 	"github.com/tallygate/tallygate/internal/core/wire"
+	"github.com/tallygate/tallygate/internal/util/meters"
 	"github.com/tallygate/tallygate/internal/util/table"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -29,8 +30,10 @@ type Request struct {
 	Account, Model string
 	// UnpricedOnly leaves alone the events that have a price, even a wrong one.
 	UnpricedOnly bool
-	DryRun       bool
-	Note         string
+	// ClearDoubts takes the flag off events whose request the operator has settled.
+	ClearDoubts bool
+	DryRun      bool
+	Note        string
 	// PageSize is how many events are in memory at once. Zero means 50,000.
 	PageSize int
 }
@@ -69,6 +72,7 @@ type job struct {
 	policy *policy.Policy
 	lines  map[[2]string]Line
 	doubts doubts
+	calls  calls
 }
 
 // Run returns once the corrections are in the books. After an error, run it again:
@@ -100,7 +104,13 @@ func Run(ctx context.Context, books *books.Books, request Request) (Summary, err
 	if j.doubts.cutBefore, err = j.cuts(current); err != nil {
 		return Summary{}, err
 	}
+	if err = j.findRetries(current); err != nil {
+		return Summary{}, err
+	}
 	err = j.eachPage(current, func(events []event) error {
+		if err := j.findShared(current, events); err != nil {
+			return err
+		}
 		var records []*wire.Record
 		for i := range events {
 			if r := j.correct(&events[i]); r != nil && !j.DryRun {
@@ -131,26 +141,35 @@ func patiently(ctx context.Context, wait func(context.Context) error) error {
 // noPolicy is the plan of the events that came before any policy.
 const noPolicy = "default"
 
+// planOf returns the plan that an event was first priced on, or nil if the policy has it no more.
+func (j *job) planOf(e *event) *policy.Plan {
+	if plan := j.policy.Plans[e.plan]; plan != nil || e.plan != noPolicy {
+		return plan
+	}
+	return j.policy.Default
+}
+
 // correct returns the record that brings an event to its price, or nil if it needs none.
 func (j *job) correct(e *event) *wire.Record {
-	inRange := !e.Time.Before(j.From) && e.Time.Before(j.To)
-	plan := j.policy.Plans[e.plan]
-	if plan == nil && e.plan == noPolicy {
-		plan = j.policy.Default
-	}
+	inRange, plan := !e.Time.Before(j.From) && e.Time.Before(j.To), j.planOf(e)
 	if plan == nil && inRange && j.asksFor(e, e.Model) && !e.void {
 		j.doubts.lostPlans[e.plan]++
 	}
 	if plan == nil || e.undone {
 		return nil
 	}
+	if sure := j.chargeOnce(e, plan); !sure && inRange {
+		j.doubts.unsure[e.Account] = append(j.doubts.unsure[e.Account], e.ID)
+	}
 	change, priced := j.changeTo(e, plan)
 	switch {
 	case !inRange:
-		j.doubts.beside(e, &change, j.From)
+		if e.isCheck == e.Time.Before(j.From) { // a check comes before its event
+			j.doubts.left.add(e, &change)
+		}
 		return nil
 	case !j.asksFor(e, j.modelOf(e, plan, &change)):
-		j.doubts.leave(e, change.Cost)
+		j.doubts.leave(e, &change, j.UnpricedOnly)
 		return nil
 	}
 	needed := !change.Cost.IsZero() || !change.Difference.IsZero() || change.Unpriced != 0
@@ -195,6 +214,9 @@ func (j *job) changeTo(e *event, plan *policy.Plan) (change wire.Correction, pri
 		change.Difference = ledger.RebateChange(e.difference, difference)
 		change.Cost = change.Difference
 		return change, true
+	}
+	if j.ClearDoubts || e.unpriced <= 0 { // a doubt that was cleared stays so
+		delete(e.Usage.Other, meters.DoubtfulRequests)
 	}
 	cost, priced := j.policy.EventCost(plan, &e.Event)
 	change.Cost, change.Difference = cost.Sub(e.cost), difference.Sub(e.difference)

@@ -17,39 +17,65 @@ import (
 type doubts struct {
 	// lostPlans counts the events of each plan that the policy no longer has.
 	lostPlans map[string]int64
-	// left has, by model, the corrections that the request's filters leave out.
-	left map[string]fixed.Dec
+	// filtered has, by model, the corrections that the request's filters leave out.
+	filtered map[string]fixed.Dec
+	// unsure has, by account, the ids of the checks and events whose request's price cannot be told.
+	unsure map[string][]string
 	// lowered has the first event of each account whose cost falls.
 	lowered map[string]wire.Position
 	// lateRises has the accounts with a cost that rises after the included credit of its time has expired.
 	lateRises map[string]bool
 	cutBefore map[string]fixed.Dec
-	// The price of a request is in both its check and its event. These say where either has changed.
-	checksBefore, eventsWithin, checksWithin, eventsAfter bool
+	// made and left say which changes to the prices of requests are made, and which are left out.
+	made, left halves
 }
 
-// beside takes an event that is just outside a range which starts at from.
-func (d *doubts) beside(e *event, change *wire.Correction, from time.Time) {
-	if e.Time.Before(from) {
-		d.checksBefore = d.checksBefore || e.isCheck && !change.Cost.IsZero()
-	} else {
-		d.eventsAfter = d.eventsAfter || !change.Difference.IsZero()
+// halves has the models of the checks whose requests change price. That price is in both a check and its event.
+type halves struct{ inChecks, inEvents map[string]bool }
+
+func newHalves() halves { return halves{map[string]bool{}, map[string]bool{}} }
+
+func (h halves) add(e *event, change *wire.Correction) {
+	if e.isCheck && !change.Cost.IsZero() {
+		h.inChecks[e.Model] = true
+	} else if !change.Difference.IsZero() {
+		check, _ := wire.CheckedAs(e.Admission)
+		h.inEvents[check.Model] = true
 	}
 }
 
-func newDoubts() doubts {
-	return doubts{lostPlans: map[string]int64{}, left: map[string]fixed.Dec{}, lowered: map[string]wire.Position{}, lateRises: map[string]bool{}}
+// meets reports whether one of h's checks may be that of one of other's events.
+func (h halves) meets(other halves) bool {
+	for model := range h.inChecks {
+		if other.inEvents[model] {
+			return true
+		}
+	}
+	return false
 }
 
-func (d *doubts) leave(e *event, change fixed.Dec) {
-	if !change.IsZero() {
-		d.left[e.Model] = d.left[e.Model].Add(change)
+func newDoubts() doubts {
+	return doubts{
+		lostPlans: map[string]int64{}, filtered: map[string]fixed.Dec{}, unsure: map[string][]string{},
+		lowered: map[string]wire.Position{}, lateRises: map[string]bool{}, made: newHalves(), left: newHalves(),
+	}
+}
+
+// leave takes a change that a filter leaves out. With unpricedOnly, all that was read of priced events is their requests.
+func (d *doubts) leave(e *event, change *wire.Correction, unpricedOnly bool) {
+	d.left.add(e, change)
+	amount := change.Cost
+	if unpricedOnly && e.unpriced <= 0 && !e.isCheck {
+		amount = change.Difference
+	}
+	if !amount.IsZero() {
+		d.filtered[e.Model] = d.filtered[e.Model].Add(amount)
 	}
 }
 
 func (d *doubts) note(e *event, plan *policy.Plan, correction *wire.Correction) {
 	change := correction.Cost
-	d.checksWithin, d.eventsWithin = d.checksWithin || e.isCheck, d.eventsWithin || !correction.Difference.IsZero()
+	d.made.add(e, correction)
 	if first, found := d.lowered[e.Account]; change.Negative() && (!found || wire.Position(e.position) < first) {
 		d.lowered[e.Account] = wire.Position(e.position)
 	}
@@ -76,14 +102,20 @@ func (j *job) warnings(ctx context.Context) (warnings []string, err error) {
 	for _, plan := range slices.Sorted(maps.Keys(d.lostPlans)) {
 		say("%d events are left as they are: they were priced on plan %q, which the policy no longer has", d.lostPlans[plan], plan)
 	}
-	for _, model := range slices.Sorted(maps.Keys(d.left)) {
-		say("--model or --unpriced-only leaves out events of the model %q, which the policy would correct by $%s", model, d.left[model])
+	for _, model := range slices.Sorted(maps.Keys(d.filtered)) {
+		say("--model or --unpriced-only leaves out events of the model %q, which the policy would correct by $%s", model, d.filtered[model])
 	}
 	for _, account := range slices.Sorted(maps.Keys(d.lateRises)) {
 		say("%s pays the higher cost from its present credit, and not from the included credit of the usage's time, which has expired", account)
 	}
-	if d.checksBefore && d.eventsWithin || d.checksWithin && d.eventsAfter {
-		say("an edge of the range may lie between a check and its event, whose request then has the wrong price; run again with a range that is a day wider at that edge")
+	if d.made.meets(d.left) || d.left.meets(d.made) {
+		say("a filter or an edge of the range may lie between a check and its event, whose request then has the wrong price; " +
+			"run again without --unpriced-only or --model, and with a range that is a day wider at each edge")
+	}
+	for _, account := range slices.Sorted(maps.Keys(d.unsure)) {
+		ids := d.unsure[account]
+		say("%s has retried calls, or calls with several events, whose requests may now have the wrong price; "+
+			"refund or bill the difference for these (%d in all): %q", account, len(ids), ids[:min(len(ids), 10)])
 	}
 	// A failed call's check falls and its event rises, which gives nothing back.
 	netLowered := map[string]wire.Position{}

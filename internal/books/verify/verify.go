@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tallygate/tallygate/internal/books/store"
+	"github.com/tallygate/tallygate/internal/core/ledger"
 	"github.com/tallygate/tallygate/internal/core/wire"
 )
 
@@ -82,7 +83,7 @@ func (r *run) unchecked(count uint64, format string, args ...any) {
 }
 
 // duplicates looks for an id that has two entries within the dedupe window, and was not
-// undone between. A refund's id is its command's, which has a check of its own.
+// undone between. A refund's id is its command's, which has a check of its own, and each retry of a check has a mark.
 func (r *run) duplicates(ctx context.Context) error {
 	current, err := r.books.ParsedPolicy(ctx)
 	if err != nil {
@@ -95,7 +96,7 @@ func (r *run) duplicates(ctx context.Context) error {
 	err = r.books.Select(ctx, `SELECT account, id, gap FROM (SELECT account, id,
 			arraySort(groupUniqArray((position, toUnixTimestamp64Nano(arrived), kind = 'undo' OR kind = 'mark' AND ref != ''))) AS all,
 			arrayMin(arrayMap((a, b) -> if(a.3 OR b.3, 9223372036854775807, b.2 - a.2), arrayPopBack(all), arrayPopFront(all))) AS gap
-		FROM tg_entries WHERE kind NOT IN ('refund', 'void') AND (id, account) IN (
+		FROM tg_entries WHERE kind NOT IN ('refund', 'void') AND NOT (kind = 'mark' AND startsWith(id, '`+ledger.RetryMark+`')) AND (id, account) IN (
 			SELECT id, account FROM tg_entries GROUP BY id, account HAVING min(position) != max(position) SETTINGS optimize_aggregation_in_order = 1)
 		GROUP BY id, account HAVING min(position) != max(position) AND gap < `+p.Int(int64(current.DedupeWindow))+")"+bounded,
 		p, []any{&account, &id, &gap}, func() error {

@@ -123,9 +123,11 @@ func (f *Fold) markOnce() bool {
 	return true
 }
 
-func (f *Fold) setMark(id Identity) {
+func (f *Fold) setMark(id Identity) *Entry {
 	f.recent.add(id.ID, hashIdentity(id), f.current.Arrived)
-	f.newEntry(f.policy.Default, EntryMark, id).Time = f.current.Arrived
+	entry := f.newEntry(f.policy.Default, EntryMark, id)
+	entry.Time = f.current.Arrived
+	return entry
 }
 
 // clearMark lets an id be used again, on account of an event.

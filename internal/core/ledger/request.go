@@ -14,8 +14,8 @@ import (
 const (
 	// requestMark is on an admission, or a check's id, for which an event has changed the price.
 	requestMark = "request:"
-	// retryMark is on a check's id that came again, and was not charged again.
-	retryMark = "retry:"
+	// RetryMark is on a check's id each time that it comes again, and is not charged again. Its entry has the retry's model.
+	RetryMark = "retry:"
 )
 
 // callMarks are what the checks that share an id have in common.
@@ -27,24 +27,23 @@ func marksOfCall(account, admission string) (callMarks, bool) {
 	if id == "" {
 		return callMarks{}, false
 	}
-	return callMarks{Identity{account, id}, Identity{account, requestMark + id}, Identity{account, retryMark + id}}, true
+	return callMarks{Identity{account, id}, Identity{account, requestMark + id}, Identity{account, RetryMark + id}}, true
 }
 
-// noteRetry records that the current check shares the charge of an earlier one.
-// If that was charged for another model, the call's event cannot know it, so an entry flags the call.
+// noteRetry records that the current check shares the charge of an earlier one. It does so even where
+// requests are free, for a later repricing. If the charge is not this check's price, the call's event
+// cannot know it, so an entry flags the call.
 func (f *Fold) noteRetry(plan *policy.Plan) {
 	e := &f.current.Record.Event
-	if !f.mayShareCharge(&f.current.Record) {
+	if !mayShareCharge(&f.current.Record) {
 		return
 	}
-	f.setMark(Identity{e.Account, retryMark + e.ID})
+	f.setMark(Identity{e.Account, RetryMark + e.ID}).Model = e.Model
 	first := f.bookings.wanted[Identity{e.Account, e.ID}]
-	if first == nil || first.Model == e.Model {
+	if first == nil || first.void || !f.policy.Prices.ChargesRequests() {
 		return
 	}
-	charged, _ := f.policy.Cost(plan, first.Model, e.Time, &e.Usage)
-	due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage)
-	if charged == due {
+	if due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage); due == first.Cost {
 		return
 	}
 	entry := f.newEntry(plan, EntryEvent, Identity{e.Account, IDAt(f.partition, f.current.Position)})
@@ -54,17 +53,20 @@ func (f *Fold) noteRetry(plan *policy.Plan) {
 	f.bookings.add(entry)
 }
 
-func (f *Fold) mayShareCharge(r *wire.Record) bool {
-	return r.Kind == wire.KindCheck && r.Copy == nil && f.policy.Prices.ChargesRequests() && strings.HasPrefix(r.Event.ID, wire.CheckPrefix)
+func mayShareCharge(r *wire.Record) bool {
+	return r.Kind == wire.KindCheck && r.Copy == nil && strings.HasPrefix(r.Event.ID, wire.CheckPrefix)
 }
 
 // retriedChecks returns the ids of the inputs' checks that may share the charge of an earlier one.
 // The inputs' ids must have been looked up.
 func (f *Fold) retriedChecks(inputs []Input) (ids []Identity) {
+	if !f.policy.Prices.ChargesRequests() {
+		return nil
+	}
 	seen := map[identityHash]bool{}
 	for i := range inputs {
 		in := &inputs[i]
-		if in.Err != nil || !f.mayShareCharge(&in.Record) {
+		if in.Err != nil || !mayShareCharge(&in.Record) {
 			continue
 		}
 		if seen[in.identity] || f.recent.counted(in.identity, in.Arrived, f.policy.DedupeWindow) {
@@ -75,7 +77,7 @@ func (f *Fold) retriedChecks(inputs []Input) (ids []Identity) {
 	return ids
 }
 
-// doubt flags an event in a way that repricing does not clear.
+// doubt flags an event until an operator clears the flag.
 func doubt(u *schema.Usage) {
 	_ = u.Set(meters.DoubtfulRequests, schema.Units(1)) // only a whole meter can be refused
 }

@@ -3,7 +3,6 @@
 package policy
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -86,49 +85,6 @@ func (p *Policy) Uses(meter string) bool { return p.Prices.HasRate(meter) || p.L
 // is false and the cost covers the rest.
 func (p *Policy) Cost(plan *Plan, model string, at time.Time, usage *schema.Usage) (cost fixed.Dec, priced bool) {
 	return p.Prices.Cost(model, at, usage, plan.PriceFactor)
-}
-
-// EventCost is Cost for a prepared event. The event's model sets the price of its request, so
-// if its check was charged for another model, the cost includes the difference.
-func (p *Policy) EventCost(plan *Plan, e *schema.Event) (cost fixed.Dec, priced bool) {
-	cost, priced = p.Cost(plan, e.Model, e.Time, &e.Usage)
-	return cost.Add(p.RequestDifference(plan, e)), priced
-}
-
-// RequestDifference is the difference that EventCost includes. For a failed call, it is
-// all that the check was charged.
-func (p *Policy) RequestDifference(plan *Plan, e *schema.Event) fixed.Dec {
-	if !p.Prices.ChargesRequests() {
-		return fixed.Dec{}
-	}
-	check, differs := wire.CheckedAs(e.Admission)
-	if !differs {
-		return fixed.Dec{}
-	}
-	plan = cmp.Or(p.Plans[check.Plan], plan) // the account may have changed plan during the call
-	charged, _ := p.Cost(plan, check.Model, e.Time, &schema.Usage{Requests: check.Requests})
-	if wire.Failed(e) {
-		return charged.Neg()
-	}
-	due, _ := p.Cost(plan, e.Model, e.Time, &schema.Usage{Requests: check.Requests})
-	return due.Sub(charged)
-}
-
-// RequestInDoubt reports whether RequestDifference may be wrong, because the price of the request has changed
-// since the check. The check may have been charged either price: its node may not have heard of the change yet.
-func (p *Policy) RequestInDoubt(plan *Plan, e *schema.Event) bool {
-	check, differs := wire.CheckedAs(e.Admission)
-	if !differs || check.Price.IsZero() && !p.Prices.ChargesRequests() {
-		return false
-	}
-	requests := &schema.Usage{Requests: check.Requests}
-	price, _ := p.Cost(plan, check.Model, e.Time, requests)
-	if price == check.Price {
-		return false
-	}
-	// Another name for a model of the same price leaves the check's charge as it is, like the same name.
-	due, _ := p.Cost(plan, e.Model, e.Time, requests)
-	return wire.Failed(e) || due != price || !p.RequestDifference(plan, e).IsZero()
 }
 
 // Plan is a set of limits that an account is on.

@@ -109,7 +109,7 @@ func rateChanges(before, after *Price) string {
 		}
 	}
 	if before != nil && after != nil && was["requests"] != is["requests"] {
-		changes = append(changes, "and a call that is under way then and fails, or changes model, is off by the change until it is repriced")
+		changes = append(changes, "and a call that is under way then and fails, or changes model, is flagged as doubtful")
 	}
 	return strings.Join(changes, ", ")
 }

@@ -61,6 +61,8 @@ func (l *List) Cost(model string, at time.Time, u *schema.Usage, factor fixed.De
 			whole, isPart := meters.PartOf(meter)
 			switch {
 			case q == schema.Quantity{}:
+			case meter == meters.DoubtfulRequests:
+				priced = false
 			case rated:
 				narrow, priced = false, priced && !slices.Contains(c.borrowed, meter)
 				if isPart {
@@ -89,6 +91,16 @@ func (l *List) Cost(model string, at time.Time, u *schema.Usage, factor fixed.De
 		return MaxCost.Neg(), false
 	}
 	return cost, priced
+}
+
+// RequestsCost returns what some requests cost at the rates that apply to a call's usage.
+func (l *List) RequestsCost(model string, at time.Time, call *schema.Usage, requests int64, factor fixed.Dec) fixed.Dec {
+	c, _, _ := cmp.Or(l.find(model, at), &unlisted).card(call)
+	amounts := [len(wholeMeters)]int64{requests}
+	if cost, narrow := c.narrowCost(&amounts, factor); narrow && !c.wide {
+		return fixed.Min(cost, MaxCost)
+	}
+	return fixed.Min(c.wideCost(&amounts, nil, factor), MaxCost)
 }
 
 func (l *List) isFree(meter string) bool {

@@ -125,9 +125,19 @@ func AdmittedLabels(admission string) map[string]string {
 // Failed reports whether e's call is marked as failed.
 func Failed(e *schema.Event) bool { return e.Usage.Other[meters.FailedCalls] != schema.Quantity{} }
 
+// HasTier reports whether e's call had another service tier than the standard one.
+func HasTier(e *schema.Event) bool {
+	for meter := range e.Usage.Other {
+		if strings.HasPrefix(meter, meters.TierPrefix) {
+			return true
+		}
+	}
+	return false
+}
+
 // inherit fills e's empty names from its admission, and drops them from that. The admission's labels
 // replace e's own, since the call was allowed and held under those. It keeps the check's model, id and quote
-// where e has another model or failed, since either changes the request's price.
+// where e has another model or service tier, or failed, since each changes the request's price.
 // An admission that Tallygate did not make is left as it is.
 func inherit(e *schema.Event) error {
 	if len(e.Admission) <= admissionShort {
@@ -159,7 +169,7 @@ func inherit(e *schema.Event) error {
 		e.Usage.Requests = 0 // it is the one that the check has counted
 	}
 	e.Admission = e.Admission[:admissionShort]
-	if e.Model != check.Model || Failed(e) {
+	if e.Model != check.Model || Failed(e) || HasTier(e) {
 		e.Admission = string(appendNames([]byte(e.Admission), &kept))
 	}
 	return nil
@@ -174,7 +184,7 @@ type Checked struct {
 	Plan  string
 }
 
-// CheckedAs describes a prepared event's check, if that had another model than the event, or the call failed.
+// CheckedAs describes a prepared event's check, if the event has another model or service tier, or failed.
 func CheckedAs(admission string) (checked Checked, differs bool) {
 	if len(admission) <= admissionShort {
 		return checked, false

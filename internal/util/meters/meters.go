@@ -14,7 +14,7 @@ const (
 	FailedCalls = "failed_calls"
 )
 
-// DoubtfulRequests counts requests that may have been charged wrongly. It has no rate, so it flags its event.
+// DoubtfulRequests counts requests that may have been charged wrongly. It flags its event, whatever its rate.
 const DoubtfulRequests = "doubtful_requests"
 
 // Unmetered counts calls whose cost is not known. It has no rate, so it flags its event.
