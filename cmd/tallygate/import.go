@@ -134,5 +134,7 @@ func (c *importCmd) void(ctx context.Context, id string, booked books.Import, fi
 	if rest := file.Events - voided.Events; rest > 0 {
 		fmt.Printf("The other %d were void already, were counted before this import, or are past retention.\n", rest)
 	}
-	return nil
+	after, err := c.booked(ctx, id)
+	warn(slices.DeleteFunc(after.Warnings, func(warning string) bool { return slices.Contains(booked.Warnings, warning) }))
+	return err
 }

@@ -18,7 +18,7 @@ type repriceCmd struct {
 	Account      string `help:"Only this account."`
 	Model        string `help:"Only this model."`
 	UnpricedOnly bool   `help:"Only events that lack a price."`
-	ClearDoubts  bool   `help:"Take the flag off events with doubtful_requests, once you have settled them."`
+	ClearDoubts  bool   `help:"Change no cost, and only take the flag off events with doubtful_requests."`
 	DryRun       bool   `help:"Show the corrections, and book none."`
 	Note         string `help:"Why, for the record and the statement."`
 	Format       string `enum:"table,json,csv" default:"table" help:"How to print: ${enum}."`

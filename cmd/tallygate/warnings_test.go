@@ -167,8 +167,32 @@ func TestAVoidFlagsTheMonthsBetweenItAndItsMistake(t *testing.T) {
 	s.run("account", "acme", "add-credits", "100")
 	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-10-12T00:00:00Z"`)
 	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
-	s.says([]string{"$40 of later usage became billable"}, "account", "acme", "void-event", "wrong")
+	s.says([]string{"$40 of its usage became billable"}, "account", "acme", "void-event", "wrong")
 	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
+}
+
+func TestRepricingAClosedMonthWarnsOfTheCreditThatItLeavesUnused(t *testing.T) {
+	s := newShell(t)
+	prices := func(m string) string {
+		return s.file("policy.yaml", "prices: [{model: m, rates: {input_tokens: "+m+"}}, {model: n, rates: {input_tokens: 1}}]\nplans: {free: {}}")
+	}
+	s.up("--policy", prices("10"))
+	s.run("account", "acme", "add-credits", "10")
+	s.emit("dear", "acme", 1, `"model": "m", "time": "2025-11-12T00:00:00Z"`)
+	s.emit("right", "acme", 4, `"model": "n", "time": "2025-11-13T00:00:00Z"`)
+	s.run("account", "acme", "close-month", "2025-11")
+	s.run("policy", "apply", prices("1"))
+	s.says([]string{"acme has credit back, but $4 of its usage became billable"}, "reprice", "--from", "2025-11-01", "--to", "2025-12-01")
+}
+
+func TestUndoingAnImportWarnsOfTheCreditThatItLeavesUnused(t *testing.T) {
+	s := newShell(t)
+	s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	s.run("account", "acme", "add-credits", "10")
+	file := s.file("usage.csv", "time,account,model,input_tokens\n2025-11-12T00:00:00Z,acme,m,12\n")
+	s.run("import", file)
+	s.emit("right", "acme", 4, `"model": "m"`)
+	s.says([]string{"acme has credit back, but $4 of its usage became billable"}, "import", file, "--undo")
 }
 
 func TestAVoidThatKeepsARebateWarns(t *testing.T) {
@@ -187,7 +211,7 @@ func TestAStatementCountsADoubtUntilItIsCleared(t *testing.T) {
 		s.post(up.url+"/v1/check", `{"id": "call", "account": "acme", "model": "`+model+`"}`)
 	}
 	s.run("account", "acme")
-	reprice := []string{"reprice", "--from", "2025-01-01", "--to", "2200-01-01", "--unpriced-only"}
+	reprice := []string{"reprice", "--from", "2025-01-01", "--to", "2200-01-01"}
 	for i, command := range [][]string{reprice, append(reprice, "--clear-doubts")} {
 		s.run(command...)
 		if statement, text := s.statement("acme", ""); statement.Unpriced != int64(1-i) || statement.Total.String() != "3" {

@@ -73,31 +73,43 @@ func (a *applied) voidInDoubt(ctx context.Context) ([]string, error) {
 	if !fixed.Min(void.Difference, fixed.Dec{}).Less(void.Cost) { // the void returned nothing
 		return warnings, nil
 	}
-	refunded, badRefunds := a.RefundedSince(ctx, map[string]wire.Position{a.after.Account: void.Position})
-	billed, badBills := a.billedSince(ctx, void)
-	return slices.Concat(warnings, refunded, billed), cmp.Or(badRefunds, badBills)
+	returned, err := a.Returned(ctx, map[string]wire.Position{a.after.Account: void.Position}, void.Arrived)
+	return append(warnings, returned...), err
 }
 
-// billedSince warns of later usage that became billable while a void event had credit that is now back.
-// A statement notes that too, but not one that is already closed.
-func (a *applied) billedSince(ctx context.Context, void *ledger.Fate) ([]string, error) {
-	if !slices.ContainsFunc(void.Draws, func(d credit.Draw) bool { return d.Until > time.Now().UnixNano() }) {
-		return nil, nil
-	}
-	p := store.Params{}
-	billed, err := a.first(ctx, `SELECT toString(greatest(sum(billable), 0)) FROM (SELECT cost - covered - owed AS billable FROM tg_entries
-		WHERE account = `+p.Text(void.Account)+` AND position > `+p.Int(int64(void.Position))+` AND NOT history AND kind != 'mark'
-			AND id != `+p.Text(void.ID)+` AND ref != `+p.Text(void.ID)+` LIMIT 1 BY id, position)`, p)
-	return warnIf(err == nil && billed != "0", "the event had used credit, and $%s of later usage became billable; the credit is back, but that stays due", billed), err
-}
-
-// RefundedSince warns of each account that has had a refund since a position, from which on its usage is
-// being voided or made cheaper. A refund names no event, so nothing keeps the same money from going back again.
-func (b *Books) RefundedSince(ctx context.Context, since map[string]wire.Position) (warnings []string, err error) {
+// Returned gives the warnings for accounts whose usage is being voided or made cheaper, each from a position on.
+// The first of all that usage arrived at a time.
+func (b *Books) Returned(ctx context.Context, since map[string]wire.Position, arrived int64) ([]string, error) {
 	accounts := slices.Sorted(maps.Keys(since))
 	if len(accounts) == 0 {
 		return nil, nil
 	}
+	refunded, badRefunds := b.refundedSince(ctx, accounts, since)
+	billed, badBills := b.billedSince(ctx, accounts, arrived)
+	return append(refunded, billed...), cmp.Or(badRefunds, badBills)
+}
+
+// billedSince warns of usage that became billable while a mistake had credit that is now back.
+// A statement notes that too, but not one that is already closed.
+func (b *Books) billedSince(ctx context.Context, accounts []string, arrived int64) (warnings []string, err error) {
+	var account, billed string
+	p := store.Params{}
+	since := "arrived >= " + p.Instant(arrived) + " AND account BETWEEN " + p.Text(accounts[0]) + " AND " + p.Text(accounts[len(accounts)-1])
+	query := `SELECT account, toString(sum(cost - covered - owed)) FROM tg_entries FINAL WHERE NOT history AND ` + since + `
+		AND account IN (SELECT account FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')
+			WHERE covered < 0 AND arrayMax(draw_untils) > toUnixTimestamp64Nano(now64(9)) AND ` + since + `)
+		GROUP BY account HAVING sum(cost - covered - owed) > 0 ORDER BY account`
+	err = b.Store.Select(ctx, query, p, []any{&account, &billed}, func() error {
+		_, asked := slices.BinarySearch(accounts, account)
+		warnings = append(warnings, warnIf(asked, "%s has credit back, but $%s of its usage became billable meanwhile, and stays due", account, billed)...)
+		return nil
+	})
+	return warnings, err
+}
+
+// refundedSince warns of each account that has had a refund since its position. A refund
+// names no event, so nothing keeps the same money from going back again.
+func (b *Books) refundedSince(ctx context.Context, accounts []string, since map[string]wire.Position) (warnings []string, err error) {
 	var account, text string
 	var position int64
 	p, refunded := store.Params{}, map[string]schema.Money{}

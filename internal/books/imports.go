@@ -3,6 +3,7 @@ package books
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -16,7 +17,7 @@ import (
 type Import struct {
 	Events int64        `json:"events"`
 	Cost   schema.Money `json:"cost"`
-	// Warnings are of the accounts for which voiding these events may return money twice.
+	// Warnings are of the accounts for which voiding these events may return money twice, or has left credit unused.
 	Warnings []string `json:"warnings,omitempty"`
 }
 
@@ -39,25 +40,25 @@ func (b *Books) Import(ctx context.Context, id string) (sum Import, err error) {
 		sum.Cost, err = schema.ParseMoney(cost)
 		return err
 	})
-	if err == nil && sum.Events > 0 {
-		sum.Warnings, err = b.refundedSinceImport(ctx, id)
+	if err == nil {
+		sum.Warnings, err = b.importReturned(ctx, id)
 	}
 	return sum, err
 }
 
-func (b *Books) refundedSinceImport(ctx context.Context, id string) ([]string, error) {
+func (b *Books) importReturned(ctx context.Context, id string) ([]string, error) {
 	var account string
-	var position int64
-	p, since := store.Params{}, map[string]wire.Position{}
-	query := "SELECT account, min(position) FROM tg_entries WHERE kind = 'event' AND cost > 0 AND " + ofImport(p, id) + " GROUP BY account"
-	err := b.Store.Select(ctx, query, p, []any{&account, &position}, func() error {
-		since[account] = wire.Position(position)
+	var position, arrived int64
+	p, since, first := store.Params{}, map[string]wire.Position{}, int64(math.MaxInt64)
+	query := "SELECT account, min(position), toUnixTimestamp64Nano(min(arrived)) FROM tg_entries WHERE kind = 'event' AND cost > 0 AND " + ofImport(p, id) + " GROUP BY account"
+	err := b.Store.Select(ctx, query, p, []any{&account, &position, &arrived}, func() error {
+		since[account], first = wire.Position(position), min(first, arrived)
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return b.RefundedSince(ctx, since)
+	return b.Returned(ctx, since, first)
 }
 
 // Undone is the result of undoing one page of an import.
@@ -97,7 +98,7 @@ func (b *Books) Undo(ctx context.Context, id, cursor, note string) (done Undone,
 	}
 	live = slices.DeleteFunc(live, func(e ledger.Entry) bool { return e.Import != id && !strings.HasPrefix(e.ID, id+"-") })
 	if cursor == "" && len(live) > 0 {
-		if done.Warnings, err = b.refundedSinceImport(current, id); err != nil {
+		if done.Warnings, err = b.importReturned(current, id); err != nil {
 			return done, err
 		}
 	}

@@ -125,18 +125,38 @@ func TestARetryAtAnotherPriceIsFlagged(t *testing.T) {
 
 func TestClearingADoubtChangesNoCost(t *testing.T) {
 	c := newCaller(t, twoModels("0.10", "0.50"))
-	admission := c.check("acme", "a", "")
+	admissions := []string{c.check("mended", "a", ""), c.check("settled", "a", "")}
 	apply(t, c.Stack, twoModels("0.20", "0.50"))
-	c.end(admission, `"id": "e", "model": "b", "usage": {"pages": 7}`)
-	expect(t, "at first", c.costs(), "acme 0.47 1")
-	apply(t, c.Stack, strings.ReplaceAll(twoModels("0.20", "0.50"), "pages", `doubtful_requests: "0", pages`))
-	run(t, c.Stack, reprice.Request{})
-	expect(t, "after repricing, even with a rate for the flag", c.costs(), "acme 0.57 1")
-	for _, clear := range []bool{true, false} {
-		run(t, c.Stack, reprice.Request{ClearDoubts: clear})
-		expect(t, "once it is cleared", c.costs(), "acme 0.57 0")
+	for _, admission := range admissions {
+		c.end(admission, `"model": "b", "usage": {"pages": 7}`)
 	}
+	expect(t, "at first", c.costs(), "mended 0.47 1, settled 0.47 1")
+	apply(t, c.Stack, strings.ReplaceAll(twoModels("0.20", "0.50"), "pages", `doubtful_requests: "0", pages`))
+	run(t, c.Stack, reprice.Request{Account: "mended"})
+	expect(t, "after repricing, even with a rate for the flag", c.costs(), "mended 0.57 1, settled 0.47 1")
+
+	apply(t, c.Stack, twoModels("0.30", "0.90"))
+	expect(t, "the warnings", run(t, c.Stack, reprice.Request{ClearDoubts: true}).Warnings, "[]")
+	expect(t, "once they are cleared", c.costs(), "mended 0.57 0, settled 0.47 0")
+
+	apply(t, c.Stack, twoModels("0.20", "0.50"))
+	warnings := run(t, c.Stack, reprice.Request{}).Warnings
+	if len(warnings) != 1 || !strings.HasPrefix(warnings[0], "settled has doubtful requests that were cleared") {
+		t.Errorf("a later repricing warns: %q", warnings)
+	}
+	expect(t, "after that", c.costs(), "mended 0.57 0, settled 0.57 0")
 	verified(t, c.Stack)
+}
+
+func TestAHoldHasTheRequestPriceOfItsTier(t *testing.T) {
+	c := newCaller(t, policyWith(`{model: a, per_request: "1", service_tiers: {priority: {per_request: "3.5"}, scale: {per_request: "2.5"}}}`))
+	for tier, fits := range map[string]bool{"priority": false, "scale": true} {
+		estimate := schema.Usage{Other: map[string]schema.Quantity{"tier." + tier: schema.Units(1)}}
+		verdict, err := c.node.Check(t.Context(), schema.Check{Account: tier, Model: "a", Estimate: estimate})
+		if err != nil || verdict.Allowed != fits {
+			t.Errorf("with a budget of $3, a check for %s gives %+v, %v", tier, verdict, err)
+		}
+	}
 }
 
 func TestUnpricedOnlyDoesNotPartACheckAndItsEventInSilence(t *testing.T) {

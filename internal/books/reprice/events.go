@@ -11,6 +11,7 @@ import (
 	"github.com/tallygate/tallygate/internal/books/store"
 	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/util/fixed"
+	"github.com/tallygate/tallygate/internal/util/meters"
 	"github.com/tallygate/tallygate/schema"
 )
 
@@ -25,6 +26,11 @@ type event struct {
 	// An event that is undone is void too.
 	void, undone bool
 	isCheck      bool
+}
+
+// doubtful reports whether the fold could not tell the price of the event's request.
+func (e *event) doubtful() bool {
+	return !e.void && e.Usage.Other[meters.DoubtfulRequests] != schema.Quantity{}
 }
 
 // eachPage reads the events in the order of the table's key, so each page starts

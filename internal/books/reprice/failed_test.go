@@ -177,14 +177,15 @@ func TestARequestWhosePriceChangesDuringTheCallIsFlagged(t *testing.T) {
 	call("other-name", `"model": "search-2025-01-01"`, edit(prices("0.15", "")))
 	call("edit-failed", failedCall, edit(prices("0.05", "")))
 	call("edit-fallback", `"model": "chat"`, edit(prices("0.20", "")))
+	call("levelled", `"model": "chat"`, edit(prices("0.30", "")))
 	call("plan", failedCall, func() { s.Command("plan", `{"type": "set_plan", "plan": "half"}`) })
 	later := time.Now().Add(time.Minute).UTC().Format(time.RFC3339)
-	call("dated", failedCall+`, "time": "`+later+`"`, edit(prices("0.20", `, {model: search, from: "`+later+`", per_request: "0.01"}`)))
+	call("dated", failedCall+`, "time": "`+later+`"`, edit(prices("0.30", `, {model: search, from: "`+later+`", per_request: "0.01"}`)))
 	call("made-free", failedCall, edit(policyWith(`{model: search, rates: {input_tokens: "1"}}`)))
 	call("priced", failedCall, edit(prices("0.10", "")))
 
 	const flagged = "SELECT arrayStringConcat(arraySort(groupUniqArray(account)), ' ') FROM usage_month WHERE unpriced > 0 AND other['doubtful_requests'] = 1"
-	expect(t, "the flagged accounts", s.SQL(flagged), "dated edit-failed edit-fallback made-free plan priced")
+	expect(t, "the flagged accounts", s.SQL(flagged), "dated edit-failed edit-fallback levelled made-free plan priced")
 	verified(t, s)
 }
 

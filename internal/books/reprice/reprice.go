@@ -30,7 +30,7 @@ type Request struct {
 	Account, Model string
 	// UnpricedOnly leaves alone the events that have a price, even a wrong one.
 	UnpricedOnly bool
-	// ClearDoubts takes the flag off events whose request the operator has settled.
+	// ClearDoubts changes no cost. It only takes the flag off events whose request the operator has settled.
 	ClearDoubts bool
 	DryRun      bool
 	Note        string
@@ -84,6 +84,7 @@ func Run(ctx context.Context, books *books.Books, request Request) (Summary, err
 	if err := wire.CheckName("note", request.Note); err != nil {
 		return Summary{}, err
 	}
+	request.UnpricedOnly = request.UnpricedOnly || request.ClearDoubts
 	j := &job{Request: request, books: books, lines: map[[2]string]Line{}, doubts: newDoubts()}
 	j.PageSize = cmp.Or(j.PageSize, 50_000)
 	_, err := books.Store.Books(ctx)
@@ -158,8 +159,11 @@ func (j *job) correct(e *event) *wire.Record {
 	if plan == nil || e.undone {
 		return nil
 	}
-	if sure := j.chargeOnce(e, plan); !sure && inRange {
+	if sure := j.chargeOnce(e, plan); !sure && inRange && !j.ClearDoubts {
 		j.doubts.unsure[e.Account] = append(j.doubts.unsure[e.Account], e.ID)
+	}
+	if e.doubtful() && e.unpriced <= 0 {
+		j.doubts.settled[e.Account] = true
 	}
 	change, priced := j.changeTo(e, plan)
 	switch {
@@ -209,17 +213,24 @@ func (j *job) asksFor(e *event, model string) bool {
 // changeTo returns how an event's cost differs from its price on a plan.
 func (j *job) changeTo(e *event, plan *policy.Plan) (change wire.Correction, priced bool) {
 	change = wire.Correction{Corrects: e.ID, Note: j.Note}
-	difference := j.policy.RequestDifference(plan, &e.Event)
-	if e.void {
+	event := e.Event
+	if j.ClearDoubts || e.unpriced <= 0 { // a doubt that was cleared stays so
+		event.Usage.Other = maps.Clone(event.Usage.Other)
+		delete(event.Usage.Other, meters.DoubtfulRequests)
+	}
+	cost, priced := j.policy.EventCost(plan, &event)
+	difference := j.policy.RequestDifference(plan, &event)
+	switch {
+	case j.ClearDoubts && !e.doubtful():
+		return change, e.void || e.unpriced <= 0
+	case j.ClearDoubts:
+	case e.void:
 		change.Difference = ledger.RebateChange(e.difference, difference)
 		change.Cost = change.Difference
 		return change, true
+	default:
+		change.Cost, change.Difference = cost.Sub(e.cost), difference.Sub(e.difference)
 	}
-	if j.ClearDoubts || e.unpriced <= 0 { // a doubt that was cleared stays so
-		delete(e.Usage.Other, meters.DoubtfulRequests)
-	}
-	cost, priced := j.policy.EventCost(plan, &e.Event)
-	change.Cost, change.Difference = cost.Sub(e.cost), difference.Sub(e.difference)
 	switch {
 	case priced && e.unpriced > 0:
 		change.Unpriced = -1

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -21,6 +22,10 @@ type doubts struct {
 	filtered map[string]fixed.Dec
 	// unsure has, by account, the ids of the checks and events whose request's price cannot be told.
 	unsure map[string][]string
+	// settled has the accounts with a doubt that was cleared, and requests those with a request that changes price.
+	settled, requests map[string]bool
+	// firstLowered is when the first event arrived whose cost falls.
+	firstLowered int64
 	// lowered has the first event of each account whose cost falls.
 	lowered map[string]wire.Position
 	// lateRises has the accounts with a cost that rises after the included credit of its time has expired.
@@ -57,6 +62,7 @@ func (h halves) meets(other halves) bool {
 func newDoubts() doubts {
 	return doubts{
 		lostPlans: map[string]int64{}, filtered: map[string]fixed.Dec{}, unsure: map[string][]string{},
+		settled: map[string]bool{}, requests: map[string]bool{}, firstLowered: math.MaxInt64,
 		lowered: map[string]wire.Position{}, lateRises: map[string]bool{}, made: newHalves(), left: newHalves(),
 	}
 }
@@ -76,6 +82,12 @@ func (d *doubts) leave(e *event, change *wire.Correction, unpricedOnly bool) {
 func (d *doubts) note(e *event, plan *policy.Plan, correction *wire.Correction) {
 	change := correction.Cost
 	d.made.add(e, correction)
+	if !change.IsZero() && (e.isCheck || e.doubtful()) {
+		d.requests[e.Account] = true
+	}
+	if change.Negative() {
+		d.firstLowered = min(d.firstLowered, e.arrived)
+	}
 	if first, found := d.lowered[e.Account]; change.Negative() && (!found || wire.Position(e.position) < first) {
 		d.lowered[e.Account] = wire.Position(e.position)
 	}
@@ -115,7 +127,12 @@ func (j *job) warnings(ctx context.Context) (warnings []string, err error) {
 	for _, account := range slices.Sorted(maps.Keys(d.unsure)) {
 		ids := d.unsure[account]
 		say("%s has retried calls, or calls with several events, whose requests may now have the wrong price; "+
-			"refund or bill the difference for these (%d in all): %q", account, len(ids), ids[:min(len(ids), 10)])
+			"refund or bill the difference for these, unless you already have (%d in all): %q", account, len(ids), ids[:min(len(ids), 10)])
+	}
+	for _, account := range slices.Sorted(maps.Keys(d.settled)) {
+		if d.requests[account] {
+			say("%s has doubtful requests that were cleared, and this corrects its requests; take back whatever you had refunded or billed for those", account)
+		}
 	}
 	// A failed call's check falls and its event rises, which gives nothing back.
 	netLowered := map[string]wire.Position{}
@@ -124,7 +141,7 @@ func (j *job) warnings(ctx context.Context) (warnings []string, err error) {
 			netLowered[line.Account] = d.lowered[line.Account]
 		}
 	}
-	refunded, err := j.books.RefundedSince(ctx, netLowered)
+	refunded, err := j.books.Returned(ctx, netLowered, d.firstLowered)
 	if err != nil {
 		return nil, err
 	}

@@ -133,6 +133,10 @@ func (c *runningCheck) start(n *Node, check *schema.Check, now int64) error {
 	}
 	if hasEstimate(check) {
 		c.estimateCost, _ = c.rules.Cost(c.caller.Plan, e.Model, time.Unix(0, now), &check.Estimate)
+		if c.rules.chargesRequests { // the estimate's service tier may have dearer requests
+			due := c.rules.Prices.RequestsCost(e.Model, time.Unix(0, now), &check.Estimate, e.Usage.Requests, c.caller.Plan.PriceFactor)
+			c.estimateCost = c.estimateCost.Add(due.Sub(c.cost).AtLeastZero())
+		}
 		c.holdsOutput = check.Estimate.OutputTokens > 0
 	}
 	return nil

@@ -41,8 +41,11 @@ func (p *Policy) RequestInDoubt(plan *Plan, e *schema.Event) bool {
 		return false
 	}
 	charged, due := p.requestPrices(plan, check, e)
-	// Another name for a model of the same price leaves the check's charge as it is, like the same name.
-	return charged != check.Price && (wire.Failed(e) || due != charged || !p.RequestDifference(plan, e).IsZero())
+	if charged == check.Price {
+		return false
+	}
+	// Another name for the same model leaves the check's charge as it is, like the same name.
+	return wire.Failed(e) || wire.HasTier(e) || due != charged || !p.Prices.SameEntry(check.Model, e.Model, e.Time)
 }
 
 // requestPrices returns what a check's requests cost as they were checked, and as its event has them.

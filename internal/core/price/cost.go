@@ -93,6 +93,12 @@ func (l *List) Cost(model string, at time.Time, u *schema.Usage, factor fixed.De
 	return cost, priced
 }
 
+// SameEntry reports whether one entry prices both names at a time.
+func (l *List) SameEntry(a, b string, at time.Time) bool {
+	found := l.find(a, at)
+	return found != nil && found == l.find(b, at)
+}
+
 // RequestsCost returns what some requests cost at the rates that apply to a call's usage.
 func (l *List) RequestsCost(model string, at time.Time, call *schema.Usage, requests int64, factor fixed.Dec) fixed.Dec {
 	c, _, _ := cmp.Or(l.find(model, at), &unlisted).card(call)
