@@ -151,24 +151,16 @@ func TestRepricingSaysWhatItDoesNotMend(t *testing.T) {
 	}
 }
 
-func TestAVoidAfterItsMonthFlagsTheCreditThatItLeavesUnused(t *testing.T) {
+func TestAVoidFlagsUnusedCreditFromItsMistakesMonthOn(t *testing.T) {
 	s := newShell(t)
 	s.up("--policy", s.file("policy.yaml", moneyPolicy))
-	s.run("account", "acme", "add-credits", "100")
-	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-11-12T00:00:00Z"`)
-	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
-	s.run("account", "acme", "void-event", "wrong")
-	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
-}
-
-func TestAVoidFlagsTheMonthsBetweenItAndItsMistake(t *testing.T) {
-	s := newShell(t)
-	s.up("--policy", s.file("policy.yaml", moneyPolicy))
-	s.run("account", "acme", "add-credits", "100")
-	s.emit("wrong", "acme", 100, `"model": "m", "time": "2025-10-12T00:00:00Z"`)
-	s.emit("right", "acme", 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
-	s.says([]string{"$40 of its usage became billable"}, "account", "acme", "void-event", "wrong")
-	s.says([]string{"credit might have paid $40 of the amount due"}, "account", "acme", "close-month", "2025-11")
+	for account, month := range map[string]string{"same": "2025-11", "earlier": "2025-10"} {
+		s.run("account", account, "add-credits", "100")
+		s.emit("wrong", account, 100, `"model": "m", "time": "`+month+`-12T00:00:00Z"`)
+		s.emit("right", account, 40, `"model": "m", "time": "2025-11-13T00:00:00Z"`)
+		s.says([]string{"$40 of its usage became billable"}, "account", account, "void-event", "wrong")
+		s.says([]string{"credit might have paid $40 of the amount due"}, "account", account, "close-month", "2025-11")
+	}
 }
 
 func TestRepricingAClosedMonthWarnsOfTheCreditThatItLeavesUnused(t *testing.T) {
