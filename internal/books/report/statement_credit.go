@@ -60,8 +60,8 @@ func (s *Statement) noteUnusedCredit(ctx context.Context, books *store.Store) er
 	from, to := span(s.From, s.To)
 	var beforeClose, duringText, afterText string
 	if s.Closed {
-		beforeClose = fmt.Sprintf(`AND position < (SELECT min(position) FROM tg_commands
-			WHERE account = %s AND refusal = '' AND JSONExtractString(command, 'type') = 'close_month' AND JSONExtractString(command, 'month') = %s)`, p.Text(s.Account), p.Text(s.Month))
+		beforeClose = fmt.Sprintf(`AND position < (SELECT min(position) FROM commands
+			WHERE account = %s AND refusal = '' AND type = 'close_month' AND JSONExtractString(command, 'month') = %s)`, p.Text(s.Account), p.Text(s.Month))
 	}
 	query := fmt.Sprintf(`SELECT toString(-sumIf(covered, arrived < %[3]s)), toString(-sumIf(covered, arrived >= %[3]s))
 		FROM (SELECT covered, arrived FROM tg_entries PREWHERE kind IN ('correction', 'void', 'undo')

@@ -214,7 +214,7 @@ func (j *job) asksFor(e *event, model string) bool {
 func (j *job) changeTo(e *event, plan *policy.Plan) (change wire.Correction, priced bool) {
 	change = wire.Correction{Corrects: e.ID, Note: j.Note}
 	event := e.Event
-	if j.ClearDoubts || e.unpriced <= 0 { // a doubt that was cleared stays so
+	if e.doubtful() && (j.ClearDoubts || e.unpriced <= 0) { // a doubt that was cleared stays so
 		event.Usage.Other = maps.Clone(event.Usage.Other)
 		delete(event.Usage.Other, meters.DoubtfulRequests)
 	}

@@ -87,9 +87,9 @@ func (d *doubts) note(e *event, plan *policy.Plan, correction *wire.Correction) 
 	}
 	if change.Negative() {
 		d.firstLowered = min(d.firstLowered, e.arrived)
-	}
-	if first, found := d.lowered[e.Account]; change.Negative() && (!found || wire.Position(e.position) < first) {
-		d.lowered[e.Account] = wire.Position(e.position)
+		if first, found := d.lowered[e.Account]; !found || wire.Position(e.position) < first {
+			d.lowered[e.Account] = wire.Position(e.position)
+		}
 	}
 	included := &plan.Credits
 	if change.Positive() && included.Terms != 0 && !included.Rollover && included.Every.End(e.arrived) <= time.Now().UnixNano() {

@@ -14,6 +14,7 @@ import (
 	"github.com/tallygate/tallygate/internal/books/report"
 	"github.com/tallygate/tallygate/internal/core/inside"
 	"github.com/tallygate/tallygate/internal/core/reply"
+	"github.com/tallygate/tallygate/internal/core/wire"
 	"github.com/tallygate/tallygate/internal/web/keyfile"
 	"github.com/tallygate/tallygate/schema"
 )
@@ -80,7 +81,7 @@ func ownQuery(rawQuery, account string) (report.Query, error) {
 	values.Del("key") // a client may send its secret there, and that must not reach ClickHouse
 	values.Set("account", account)
 	if !values.Has("from") && !values.Has("to") {
-		values.Set("from", time.Now().UTC().Format("2006-01")+"-01")
+		values.Set("from", time.Now().UTC().Format(wire.MonthLayout)+"-01")
 	}
 	if !values.Has("group_by") {
 		values.Set("group_by", "model")
