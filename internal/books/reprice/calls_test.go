@@ -123,6 +123,28 @@ func TestARetryAtAnotherPriceIsFlagged(t *testing.T) {
 	verified(t, c.Stack)
 }
 
+func TestASecondAttemptThatWouldChangeThePriceIsFlagged(t *testing.T) {
+	c := newCaller(t, policyWith(`{model: a, per_request: "0.10", service_tiers: {batch: {per_request: "0.05"}, priority: {per_request: "0.30"}}}`))
+	const batch, priority = `"usage": {"tier.batch": 1}`, `"usage": {"tier.priority": 1}`
+	c.end(c.check("once", "a", "call"), priority, priority)
+	c.end(c.check("twice", "a", "call"), batch)
+	c.end(c.check("twice", "a", "call"), priority)
+	expect(t, "the costs", c.costs(), "once 0.3 0, twice 0.05 1")
+}
+
+func TestAFailureThatCannotTellOfItsCheckIsFlagged(t *testing.T) {
+	c := newCaller(t, twoModels("", ""))
+	// This is the admission of a node that knows of no price for requests.
+	verdict, err := c.node.Check(t.Context(), schema.Check{Account: "priced", Model: "a"})
+	testkit.Must(t, err)
+	c.Settle(c.node)
+	apply(t, c.Stack, twoModels("0.10", ""))
+	c.end(verdict.Admission, `"account": "priced", "model": "a", `+failedCall, `"account": "free", "model": "b", `+failedCall)
+	c.Emit(`{"account": "unchecked", "model": "a", "usage": {"requests": 0, "failed_calls": 1}}`)
+	c.Settle()
+	expect(t, "the costs", c.costs(), "free 0 0, priced 0 1, unchecked 0 0")
+}
+
 func TestClearingADoubtChangesNoCost(t *testing.T) {
 	c := newCaller(t, twoModels("0.10", "0.50"))
 	admissions := []string{c.check("mended", "a", ""), c.check("settled", "a", "")}

@@ -85,8 +85,8 @@ func doubt(u *schema.Usage) {
 // settleRequest returns what the current event adds to its check's price. Where it may add
 // nothing, it shortens the admission, so that repricing adds nothing either.
 //
-// It flags a request whose price changed during the call, and a failure among attempts that share
-// one charge. That charge stands, since another attempt may have succeeded, and a success need not be reported.
+// It flags a request whose price changed during the call, and a failure or a second change among attempts that
+// share one charge. That charge stands, since another attempt may have succeeded, and a success need not be reported.
 func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	e := &f.current.Record.Event
 	if f.policy.RequestInDoubt(plan, e) {
@@ -100,11 +100,9 @@ func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	applies := f.markOnce()
 	switch {
 	case !applies || !hasID:
-	case wire.Failed(e) && f.isMarked(call.retried):
+	case wire.Failed(e) && f.isMarked(call.retried), f.isMarked(call.changed):
 		applies = false
 		doubt(&e.Usage)
-	case f.isMarked(call.changed):
-		applies = false
 	case wire.Failed(e):
 		f.clearMark(call.check, e.ID) // nothing is paid now, so a retry must pay
 	default:

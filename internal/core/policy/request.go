@@ -37,6 +37,10 @@ func (p *Policy) RequestDifference(plan *Plan, e *schema.Event) fixed.Dec {
 // since the check. The check may have been charged either price: its node may not have heard of the change yet.
 func (p *Policy) RequestInDoubt(plan *Plan, e *schema.Event) bool {
 	check, differs := wire.CheckedAs(e.Admission)
+	if !differs && wire.IsAdmission(e.Admission) && wire.Failed(e) {
+		// The admission says nothing of its check, so its node knew of no price.
+		check, differs = wire.Checked{Model: e.Model, Requests: 1}, true
+	}
 	if !differs || check.Price.IsZero() && !p.Prices.ChargesRequests() {
 		return false
 	}
