@@ -125,8 +125,9 @@ func TestARequestThatMayHaveTheWrongPriceStaysFlagged(t *testing.T) {
 	}
 	check("fallback", "chat")
 	check("same-price", "alike")
-	s.Settle(node)
-	s.Emit(`{"admission": "` + check("all-failed", "search") + `", "usage": {"failed_calls": 1}}`)
+	retry := check("all-failed", "search")
+	s.Settle(node) // or the failure, which goes through another node, could overtake the retry
+	s.Emit(`{"admission": "` + retry + `", "usage": {"failed_calls": 1}}`)
 	s.Settle(node)
 	s.Stop()
 	s.Restart()
