@@ -119,17 +119,25 @@ func TestARetryAtAnotherPriceIsFlagged(t *testing.T) {
 	c.check("plan", "a", "call")
 	c.Command("plan", `{"type": "set_plan", "plan": "half"}`)
 	c.end(c.check("plan", "a", "call"), `"model": "b"`)
-	expect(t, "the costs", c.costs(), "edit 0.4 1, plan 0.35 1")
+	expect(t, "with flags for the retry and for its event", c.costs(), "edit 0.4 2, plan 0.35 2")
 	verified(t, c.Stack)
 }
 
-func TestASecondAttemptThatWouldChangeThePriceIsFlagged(t *testing.T) {
+func TestAChangeOfPriceAmongAttemptsIsFlagged(t *testing.T) {
 	c := newCaller(t, policyWith(`{model: a, per_request: "0.10", service_tiers: {batch: {per_request: "0.05"}, priority: {per_request: "0.30"}}}`))
 	const batch, priority = `"usage": {"tier.batch": 1}`, `"usage": {"tier.priority": 1}`
 	c.end(c.check("once", "a", "call"), priority, priority)
 	c.end(c.check("twice", "a", "call"), batch)
 	c.end(c.check("twice", "a", "call"), priority)
-	expect(t, "the costs", c.costs(), "once 0.3 0, twice 0.05 1")
+	c.end(c.check("retry-after", "a", "call"), batch)
+	c.check("retry-after", "a", "call")
+	first := c.check("retry-before", "a", "call")
+	c.check("retry-before", "a", "call")
+	c.end(first, batch)
+	c.end(c.check("restarted", "a", "call"), batch)
+	c.Restart()
+	c.check("restarted", "a", "call")
+	expect(t, "the costs", c.costs(), "once 0.3 0, restarted 0.05 1, retry-after 0.05 1, retry-before 0.05 1, twice 0.05 2")
 }
 
 func TestAFailureThatCannotTellOfItsCheckIsFlagged(t *testing.T) {

@@ -61,6 +61,9 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 				r.Event.ID = IDAt(f.partition, in.Position)
 			}
 			in.identity = ask(Identity{r.Event.Account, r.Event.ID}, in.Arrived)
+			if mayShareCharge(r) && f.policy.Prices.ChargesRequests() {
+				ask(changedMark(&r.Event), in.Arrived)
+			}
 		}
 		if id, marked := f.markOf(r); marked {
 			in.mark = ask(id, in.Arrived)

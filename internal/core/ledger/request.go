@@ -43,7 +43,7 @@ func (f *Fold) noteRetry(plan *policy.Plan) {
 	if first == nil || first.void || !f.policy.Prices.ChargesRequests() {
 		return
 	}
-	if due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage); due == first.Cost {
+	if due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage); due == first.Cost && !f.isMarked(changedMark(e)) {
 		return
 	}
 	entry := f.newEntry(plan, EntryEvent, Identity{e.Account, IDAt(f.partition, f.current.Position)})
@@ -51,6 +51,11 @@ func (f *Fold) noteRetry(plan *policy.Plan) {
 	entry.Unpriced = 1
 	doubt(&entry.Usage)
 	f.bookings.add(entry)
+}
+
+// changedMark is the mark that says that an event has changed the price of a check's id.
+func changedMark(check *schema.Event) Identity {
+	return Identity{check.Account, requestMark + check.ID}
 }
 
 func mayShareCharge(r *wire.Record) bool {
@@ -85,8 +90,8 @@ func doubt(u *schema.Usage) {
 // settleRequest returns what the current event adds to its check's price. Where it may add
 // nothing, it shortens the admission, so that repricing adds nothing either.
 //
-// It flags a request whose price changed during the call, and a failure or a second change among attempts that
-// share one charge. That charge stands, since another attempt may have succeeded, and a success need not be reported.
+// It flags a request whose price changed during the call, and a failure or a change among attempts that
+// share one charge: another attempt may have succeeded at the check's price, and a success need not be reported.
 func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	e := &f.current.Record.Event
 	if f.policy.RequestInDoubt(plan, e) {
@@ -106,6 +111,9 @@ func (f *Fold) settleRequest(plan *policy.Plan) fixed.Dec {
 	case wire.Failed(e):
 		f.clearMark(call.check, e.ID) // nothing is paid now, so a retry must pay
 	default:
+		if f.isMarked(call.retried) {
+			doubt(&e.Usage)
+		}
 		f.setMark(call.changed)
 	}
 	if !applies {
