@@ -82,6 +82,8 @@ type Enforcer struct {
 	answers  answers
 	watchers watchers
 	subjects atomic.Int64
+	// untoldKill is when a killed run was last alive, until the spool has a report of that.
+	untoldKill time.Time
 
 	running context.Context
 	stop    context.CancelFunc
@@ -119,6 +121,8 @@ func New(cfg Config) (*Enforcer, error) {
 	if err != nil {
 		return nil, errors.Join(err, box.Close(context.Background()))
 	}
+	e.findKill()
+	e.markAlive()
 	e.running, e.stop = context.WithCancel(context.Background())
 	e.workers.Go(e.watchAge)
 	e.workers.Go(e.flushChecks)
@@ -268,14 +272,16 @@ func (e *Enforcer) Close(ctx context.Context) error {
 	e.feed.Close()
 	e.flushing.Lock()
 	defer e.flushing.Unlock()
-	var lost error
-	if !e.node.Retire(e.clock.Now()) {
-		lost = fmt.Errorf("the last checks were not recorded: %w", producer.ErrSpoolFull)
+	var unclean error
+	if e.node.Retire(e.clock.Now()) {
+		unclean = e.markStopped()
+	} else {
+		unclean = fmt.Errorf("the last checks were not recorded: %w", producer.ErrSpoolFull)
 	}
 	err := e.outbox.Close(ctx)
 	if err == nil {
 		e.report(ctx, true)
 		e.outbox.Topic().Close()
 	}
-	return errors.Join(lost, err)
+	return errors.Join(unclean, err)
 }

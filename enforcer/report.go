@@ -25,7 +25,8 @@ func (e *Enforcer) keepReporting() {
 	case <-e.running.Done():
 		return
 	}
-	for e.report(e.running, false); chans.Sleep(e.running, reportEvery); {
+	for running := true; running; running = chans.Sleep(e.running, reportEvery) {
+		e.markAlive()
 		e.report(e.running, false)
 	}
 }

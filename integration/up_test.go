@@ -32,6 +32,9 @@ func TestUpIsKilled(t *testing.T) {
 		s.start(up)
 	}
 	load.finish()
+	if flagged := s.number(s.sql("SELECT count() FROM decisions WHERE type = 'node_killed'")[0][0]); flagged != int64(kills) {
+		t.Errorf("the books tell of %d kills, want %d", flagged, kills)
+	}
 }
 
 // startUp runs `up`, and gives the site's later processes its servers.

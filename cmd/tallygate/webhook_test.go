@@ -106,7 +106,9 @@ func TestWebhooksThroughACrashAndAnOutage(t *testing.T) {
 
 	want := []string{"limit.threshold50", "limit.threshold80", "limit.threshold100", "account.suspended", "account.plan_changed", "account.resumed"}
 	rc.await(func() bool {
-		return slices.Equal(rc.taken, want) && slices.Contains(rc.slack, "Account &lt;!channel&gt; is suspended: spend_limit.")
+		// The alert of the kill is not the account's, so it may come at any place among these.
+		ofAccount := slices.DeleteFunc(slices.Clone(rc.taken), func(alert string) bool { return alert == "node.killed" })
+		return slices.Equal(ofAccount, want) && len(rc.taken) == len(want)+1 && slices.Contains(rc.slack, "Account &lt;!channel&gt; is suspended: spend_limit.")
 	})
 	distinct := map[string]bool{}
 	rc.await(func() bool {
@@ -115,7 +117,7 @@ func TestWebhooksThroughACrashAndAnOutage(t *testing.T) {
 				t.Errorf("%s came with the ids %v, want one", alert, ids)
 			}
 		}
-		return len(distinct) == len(want)
+		return len(distinct) == len(want)+1
 	})
 }
 

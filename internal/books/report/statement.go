@@ -110,8 +110,8 @@ func (s *Statement) fill(ctx context.Context, books *store.Store, p *policy.Poli
 		return false, err
 	}
 	s.AmountDue = fixed.Dec(s.Total)
-	if pinned.Account.Standing == nil {
-		return true, nil
+	if err := s.noteMissing(ctx, books); err != nil || pinned.Account.Standing == nil {
+		return true, err
 	}
 	return true, s.readCredit(ctx, books, &pinned.Account, p)
 }

@@ -13,16 +13,18 @@ import (
 
 // messageTypes has the decisions that are sent, with the type that receivers see.
 var messageTypes = map[ledger.DecisionType]string{
-	ledger.Threshold:     "limit.threshold",
-	ledger.Suspended:     "account.suspended",
-	ledger.Resumed:       "account.resumed",
-	ledger.PlanChanged:   "account.plan_changed",
-	ledger.LowCredit:     "account.low_credit",
-	ledger.Banned:        "account.banned",
-	ledger.Unbanned:      "account.unbanned",
-	ledger.MonthClosed:   "statement.closed",
-	ledger.CreditExpired: "account.credit_expired",
-	ledger.RiskChanged:   "key.risk_changed",
+	ledger.Threshold:       "limit.threshold",
+	ledger.Suspended:       "account.suspended",
+	ledger.Resumed:         "account.resumed",
+	ledger.PlanChanged:     "account.plan_changed",
+	ledger.LowCredit:       "account.low_credit",
+	ledger.Banned:          "account.banned",
+	ledger.Unbanned:        "account.unbanned",
+	ledger.MonthClosed:     "statement.closed",
+	ledger.CreditExpired:   "account.credit_expired",
+	ledger.RiskChanged:     "key.risk_changed",
+	ledger.CallsUnreported: "account.calls_unreported",
+	ledger.NodeKilled:      "node.killed",
 }
 
 // messageID is made of the decision's place in the log, so it is the same after a
@@ -95,6 +97,10 @@ func summary(d *store.Undelivered) string {
 		return fmt.Sprintf("%s has a closed statement for %s.", who, d.Detail["month"])
 	case ledger.CreditExpired:
 		return fmt.Sprintf("%s has lost $%s of credit that expired.", who, d.Detail["amount"])
+	case ledger.CallsUnreported:
+		return fmt.Sprintf("%s has calls estimated at $%s that have reported no usage (calls: %s).", who, d.Detail["estimate"], d.Detail["count"])
+	case ledger.NodeKilled:
+		return fmt.Sprintf("The node %s ended without shutting down, soon after %s. Its last calls may not be billed.", d.Detail["node"], d.Detail["last_alive"])
 	case ledger.RiskChanged:
 		return fmt.Sprintf("%s has gone from risk %s to %s: %s.", who, d.Detail["from"], d.Detail["to"], d.Reason)
 	}

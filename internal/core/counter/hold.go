@@ -76,6 +76,30 @@ func (c *Counter) MoveHold(id wire.Stamp, asked, expires int64) bool {
 	return true
 }
 
+// TakeExpired removes the holds that have run out by a time, and calls visit for each.
+func (c *Counter) TakeExpired(by int64, visit func(id wire.Stamp, amount fixed.Dec, expired int64)) {
+	if c.extra == nil || c.extra.due > by {
+		return
+	}
+	for _, open := range c.extra.holds.open {
+		if open.expires <= by {
+			visit(open.id, open.amount, open.expires)
+		}
+	}
+	c.extra.holds.expire(by)
+}
+
+// FirstExpiry returns when the first of the open holds runs out, or Never.
+func (c *Counter) FirstExpiry() int64 {
+	first := int64(Never)
+	if c.extra != nil {
+		for _, open := range c.extra.holds.open {
+			first = min(first, open.expires)
+		}
+	}
+	return first
+}
+
 // expire drops the holds that have run out, and returns when the next one does.
 func (h *holds) expire(now int64) (next int64) {
 	h.open = slices.DeleteFunc(h.open, func(open hold) bool { return open.expires <= now })

@@ -28,7 +28,9 @@ func (f *Fold) count(plan *policy.Plan, cost fixed.Dec) []policy.CounterID {
 	if r.Kind == wire.KindEvent && r.Event.Admission != "" {
 		f.moveHold(0)
 	} else if r.Hold != nil {
-		settled = f.nodes.wasSettled(holdOf(r))
+		if settled = f.nodes.wasSettled(holdOf(r)); !settled {
+			f.noteExpiredCheck()
+		}
 	}
 	caller := f.caller(plan)
 	f.counting = f.counting[:0]
@@ -165,6 +167,7 @@ func (f *Fold) moveHold(expires int64) {
 	if hold.hold.Node == 0 {
 		return
 	}
+	f.moveOverdue(hold.hold, expires)
 	for t := range in.allSubjects {
 		if f.moveHoldOf(t, hold.hold, expires) {
 			found = true

@@ -22,6 +22,10 @@ const (
 	CreditExpired  DecisionType = "credit_expired"  // Detail: grant, amount
 	MonthClosed    DecisionType = "month_closed"    // Detail: month, from, to
 	PolicyApplied  DecisionType = "policy_applied"  // in partition 0, with no account; Detail: version
+
+	// These two say that usage may be missing from the books.
+	CallsUnreported DecisionType = "calls_unreported" // Detail: count, estimate, first, last
+	NodeKilled      DecisionType = "node_killed"      // with no account; Detail: node, last_alive
 )
 
 // Decision is one change of state: what, when, why, and by which record.

@@ -175,8 +175,8 @@ func (f *Fold) apply(in *Input) {
 	switch {
 	case r.Kind == wire.KindPolicy:
 		f.setPolicy(r.Policy)
-	case r.Kind == wire.KindReport:
-		f.writes.Reports = append(f.writes.Reports, ReportRow{in.Position, in.Arrived, *r.Report})
+	case r.Kind == wire.KindReport && !resent:
+		f.report(r.Report)
 	case r.Kind == wire.KindCommand:
 		f.command(r.Command)
 	case r.Copy == nil && makesEntry(r.Kind):
@@ -216,6 +216,16 @@ func (f *Fold) finish(in *Input) {
 			f.enqueue(t, routine)
 		}
 	}
+}
+
+func (f *Fold) report(r *wire.Report) {
+	in := f.current
+	if r.KilledAfter.IsZero() {
+		f.writes.Reports = append(f.writes.Reports, ReportRow{in.Position, in.Arrived, *r})
+		return
+	}
+	alive := min(max(r.KilledAfter.UnixNano(), 0), in.Arrived) // the node's clock may have been wrong
+	f.decide(nil, NodeKilled, "", map[string]string{"node": r.Name, "last_alive": formatTime(alive)})
 }
 
 func (f *Fold) reject(cause error) {

@@ -29,6 +29,7 @@ func (f *Fold) catchUp(t *tracked) {
 	}
 	if t.id.Scope == wire.ScopeAccount {
 		f.catchUpMoney(t)
+		f.watchOverdue(t)
 	}
 	st, now := t.state.Standing, f.current.Arrived
 	if st == nil {

@@ -57,6 +57,7 @@ func (t *tracked) row(state []byte) SubjectRow {
 	if row.Account.Status != schema.Active {
 		_, row.Due = t.state.Reasons(t.policy, t.updated)
 	}
+	row.Due = min(row.Due, t.nextOverdue())
 	if st := t.state.Standing; st != nil {
 		row.Account.Spent, row.Account.MonthEnd = st.Funds.Spent(), st.Month.At(t.updated).End
 		row.Due = min(row.Due, st.Funds.Next(st.Funds.Clock))

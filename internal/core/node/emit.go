@@ -145,6 +145,11 @@ func (n *Node) Command(c *schema.Command) error {
 	return n.send(&wire.Record{Kind: wire.KindCommand, Command: c})
 }
 
+// Report sends a report that must not be lost.
+func (n *Node) Report(r *wire.Report) error {
+	return n.send(&wire.Record{Kind: wire.KindReport, Report: r})
+}
+
 // Knows reports whether the node has met a key of an account lately.
 func (n *Node) Knows(account, key string) bool {
 	hash := hashAccount(account)

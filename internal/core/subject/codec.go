@@ -125,6 +125,14 @@ func (s *Standing) writePrivate(w *pack.Writer) {
 			w.Uint(hold.Seq)
 		}
 	}
+	w.Len(len(s.Overdue))
+	for _, call := range s.Overdue {
+		w.Uint(call.Hold.Node)
+		w.Uint(call.Hold.Seq)
+		w.Dec(call.Estimate)
+		w.Int(call.Expired)
+		w.Int(call.FlagAt)
+	}
 }
 
 func writeStrings(w *pack.Writer, list []string) {
@@ -185,14 +193,16 @@ func (s *State) upgrade() {
 }
 
 func (s *Standing) readPrivate(r *pack.Reader) {
+	stamp := func() wire.Stamp { return wire.Stamp{Node: r.Uint(), Seq: r.Uint()} }
 	s.Funds.ReadPast(r)
 	s.Private = Private{
 		Chosen: r.String(), ChosenAt: r.Dec(), Upgraded: r.Bool(),
 		Closed: pack.List(r, func() ClosedMonth { return ClosedMonth{r.String(), r.Int(), r.Int()} }),
 		Resets: pack.List(r, func() Reset { return Reset{policy.CounterID(r.Uint()), wire.Position(r.Int()), r.Int()} }),
-		Lapses: pack.List(r, func() Lapse {
-			return Lapse{credit.ReadGrant(r), pack.List(r, func() wire.Stamp { return wire.Stamp{Node: r.Uint(), Seq: r.Uint()} })}
-		}),
+		Lapses: pack.List(r, func() Lapse { return Lapse{credit.ReadGrant(r), pack.List(r, stamp)} }),
+	}
+	if r.More() {
+		s.Overdue = pack.List(r, func() OverdueCall { return OverdueCall{stamp(), r.Dec(), r.Int(), r.Int()} })
 	}
 }
 

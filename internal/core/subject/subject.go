@@ -67,6 +67,7 @@ type Private struct {
 	Closed   []ClosedMonth
 	Resets   []Reset
 	Lapses   []Lapse
+	Overdue  []OverdueCall
 }
 
 // ClosedMonth is a month whose statement is fixed.
@@ -86,6 +87,13 @@ type Reset struct {
 type Lapse struct {
 	Grant credit.Grant
 	Holds []wire.Stamp
+}
+
+// OverdueCall is a call whose hold has expired with no event. It is flagged if none comes by FlagAt.
+type OverdueCall struct {
+	Hold            wire.Stamp
+	Estimate        fixed.Dec
+	Expired, FlagAt int64
 }
 
 // Override replaces a limit's maximum from From until Until.

@@ -162,6 +162,8 @@ type Report struct {
 	Trouble string `json:"trouble,omitempty"`
 	// Stopped marks the last report before a clean shutdown.
 	Stopped bool `json:"stopped,omitempty"`
+	// KilledAfter, if set, is when an earlier run that did not shut down was last alive. Such a report has only that and Name.
+	KilledAfter time.Time `json:"killed_after,omitzero"`
 }
 
 // PartitionKey is the record's Kafka key. A policy and an order to set aside have none.

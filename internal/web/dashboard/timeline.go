@@ -44,6 +44,7 @@ var causeWords = map[string]string{
 	wire.KindDenial.String():     "caused by a refused check",
 	wire.KindCorrection.String(): "caused by correction",
 	wire.KindPolicy.String():     "caused by a change of policy",
+	wire.KindReport.String():     "reported by the node",
 	wire.KindWake.String():       "its time had come",
 }
 
@@ -130,6 +131,10 @@ func consequence(d *report.Decision, p *policy.Policy) (text, tone string) {
 		return "The statement of " + d.Detail["month"] + " was closed", ""
 	case ledger.Throttled:
 		return fmt.Sprintf("The limit %s refused %s of its checks", d.Reason, d.Detail["count"]), "warn"
+	case ledger.CallsUnreported:
+		return fmt.Sprintf("%s of its calls, estimated at %s, reported no usage", d.Detail["count"], money("estimate")), "bad"
+	case ledger.NodeKilled:
+		return fmt.Sprintf("The node %s ended without shutting down, so its last calls may not be billed", d.Detail["node"]), "bad"
 	case ledger.PolicyApplied:
 		return "A new policy took effect", ""
 	}
