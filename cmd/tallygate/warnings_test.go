@@ -6,6 +6,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/tallygate/tallygate/internal/testkit"
 	"github.com/tallygate/tallygate/schema"
@@ -72,6 +73,14 @@ func TestWhatACommandLeavesUndoneWarns(t *testing.T) {
 	s.emit("2", "acme", 5, `"model": "m", "ip": "192.0.2.1"`)
 	s.says([]string{"the total may be wrong", "events: 1"}, "account", "acme", "close-month", "2025-01")
 	s.says([]string{"keep what they counted of the event: by_ip"}, "account", "acme", "void-event", "2")
+}
+
+func TestClosingAMonthWarnsOfOverdueCalls(t *testing.T) {
+	s := newShell(t)
+	up := s.up("--policy", s.file("policy.yaml", moneyPolicy))
+	s.post(up.url+"/v1/check", `{"account": "acme", "model": "m", "estimate": {"input_tokens": 3}, "hold_ms": 1}`)
+	time.Sleep(5 * time.Millisecond) // past the hold, and then the command itself shows the fold that it has expired
+	s.says([]string{"calls estimated at $3 have outlasted their holds"}, "account", "acme", "close-month", "2025-01")
 }
 
 func TestPolicyApplyNamesEachChangeOfPrice(t *testing.T) {

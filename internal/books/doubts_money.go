@@ -162,5 +162,21 @@ func (a *applied) closedInDoubt(ctx context.Context) ([]string, error) {
 	for _, note := range s.Notes {
 		warnings = append(warnings, fmt.Sprintf("the statement of %s says: %s", s.Month, strings.TrimSuffix(note, ".")))
 	}
-	return warnings, err
+	overdue, badOverdue := a.overdueCalls(ctx)
+	return append(warnings, overdue...), cmp.Or(err, badOverdue)
+}
+
+// overdueCalls warns of calls that are not yet flagged as unreported, and so are in no statement's notes.
+func (a *applied) overdueCalls(ctx context.Context) ([]string, error) {
+	pinned, err := a.Store.Pin(ctx, a.after.Account)
+	if err != nil || pinned.Account.Standing == nil {
+		return nil, err
+	}
+	calls := pinned.Account.Standing.Overdue
+	var estimate fixed.Dec
+	for _, call := range calls {
+		estimate = estimate.Add(call.Estimate)
+	}
+	return warnIf(len(calls) > 0, "calls estimated at $%s have outlasted their holds and not yet reported usage (calls: %d); "+
+		"their events, or a note that none came, will be on a later statement", estimate, len(calls)), nil
 }
