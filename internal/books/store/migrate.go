@@ -72,14 +72,37 @@ func (s *Store) Migrate(ctx context.Context, options MigrateOptions) error {
 	if server.cloud {
 		settings["select_sequential_consistency"] = 1
 	}
-	for _, statement := range statements {
-		if err := conn.Exec(clickhouse.Context(ctx, clickhouse.WithSettings(settings)), statement); err != nil {
-			return fmt.Errorf("migrating ClickHouse: %w", err)
-		}
+	if err := s.runMigrations(ctx, conn, settings, statements, found.version); err != nil {
+		return fmt.Errorf("migrating ClickHouse: %w", err)
 	}
 	_, err = s.Books(ctx)
 	return err
 }
+
+// runMigrations runs the statements that follow a version. If another run has overtaken this
+// one, ClickHouse refuses to put a column back to an older type. This run must still go on
+// to the end, since it may have put views back to their older forms.
+func (s *Store) runMigrations(ctx context.Context, conn driver.Conn, settings clickhouse.Settings, statements []string, version int) error {
+	const columnChangeForbidden = 524
+	for _, statement := range statements {
+		err := conn.Exec(clickhouse.Context(ctx, clickhouse.WithSettings(settings)), statement)
+		if code(err) == columnChangeForbidden {
+			if found, unread := s.meta(ctx); unread == nil && found.version > version {
+				continue
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if strings.Contains(statement, recordsVersion) {
+			version++
+		}
+	}
+	return nil
+}
+
+// recordsVersion is part of the statement that ends each migration.
+const recordsVersion = ".tg_migrations SELECT "
 
 // outside returns a connection that names no database, since the store's may not exist yet.
 func (s *Store) outside() (driver.Conn, error) {
@@ -152,7 +175,7 @@ func ddl(database string, options MigrateOptions, from int) ([]string, error) {
 				statements = append(statements, statement)
 			}
 		}
-		statements = append(statements, fmt.Sprintf("INSERT INTO %s.tg_migrations SELECT %d", database, i+1))
+		statements = append(statements, fmt.Sprint("INSERT INTO ", database, recordsVersion, i+1))
 	}
 	return statements, nil
 }

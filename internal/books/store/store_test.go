@@ -73,6 +73,24 @@ func TestMigrationsAtOnceAgree(t *testing.T) {
 	}
 }
 
+func TestAnOvertakenMigrationLeavesTheNewestTables(t *testing.T) {
+	s := migrated(t)
+	tables := func() (all string) {
+		const query = "SELECT toString(arraySort(groupArray(create_table_query))) FROM system.tables WHERE database = currentDatabase()"
+		testkit.Must(t, s.conn.QueryRow(t.Context(), query).Scan(&all))
+		return all
+	}
+	want := tables()
+	for from := range schemaVersion() {
+		statements, err := ddl(s.Database(), MigrateOptions{}, from)
+		testkit.Must(t, err)
+		testkit.Must(t, s.runMigrations(t.Context(), s.conn, nil, statements, from))
+		if got := tables(); got != want {
+			t.Errorf("a late run from version %d leaves\n%s\nwant\n%s", from, got, want)
+		}
+	}
+}
+
 // There is no cluster to run it on, but the engine can parse it.
 func TestReplicatedDDLParses(t *testing.T) {
 	s := migrated(t)
