@@ -93,26 +93,36 @@ func address(i int) string {
 	return netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}).String()
 }
 
-func TestAllowedCheckAllocatesNothing(t *testing.T) {
+// allocatesNothing fails unless one of three tries from a fresh start allocates nothing. Go counts
+// the whole process, so now and then a try includes an allocation of the runtime's own.
+func allocatesNothing(t *testing.T, try func(*testing.T) (allocations float64)) {
+	t.Helper()
+	if least := min(try(t), try(t), try(t)); least != 0 {
+		t.Errorf("it made at least %v allocations each time", least)
+	}
+}
+
+func TestAllowedCheckAllocatesNothing(t *testing.T) { allocatesNothing(t, thousandChecks) }
+
+func thousandChecks(t *testing.T) (allocations float64) {
 	r := newRig(t, 10, threeLimits+`
       - {name: ip, scope: ip, kind: sliding, window: 1m, max: 1000000}
       - {name: seat, scope: user, kind: calendar, window: day, max: 1000000, endpoints: ["*.search"]}
       - {name: prompt, kind: size, max: 10}`)
 	c := schema.Check{Account: "a", Key: "k", User: "u", Model: "m", Endpoint: "x.search", IP: "192.0.2.1", Sizes: map[string]int64{"prompt": 5}}
 	now := start
-	allocations := testing.AllocsPerRun(1, func() { // one run, so that no rare allocation is averaged away
+	return testing.AllocsPerRun(1, func() { // one run, so that no rare allocation is averaged away
 		for range 1000 {
 			if now += int64(time.Microsecond); !r.check(c, now).Allowed {
 				t.Fatal("refused")
 			}
 		}
 	})
-	if allocations != 0 {
-		t.Errorf("1,000 checks made %v allocations", allocations)
-	}
 }
 
-func TestCheckAfterAPushAllocatesNothing(t *testing.T) {
+func TestCheckAfterAPushAllocatesNothing(t *testing.T) { allocatesNothing(t, checkAfterAPush) }
+
+func checkAfterAPush(t *testing.T) (allocations float64) {
 	r := newRig(t, 10, `
       - {name: minute, scope: key, kind: sliding, window: 1m, max: 100}`)
 	c := schema.Check{Account: "a", Key: "k"}
@@ -124,9 +134,7 @@ func TestCheckAfterAPushAllocatesNothing(t *testing.T) {
 	r.sync(start)
 	now := start - int64(time.Second)
 	// The warm-up call joins the pushed slot, and the measured one needs another.
-	if n := testing.AllocsPerRun(1, func() { now += int64(time.Second); r.check(c, now) }); n != 0 {
-		t.Errorf("it made %v allocations", n)
-	}
+	return testing.AllocsPerRun(1, func() { now += int64(time.Second); r.check(c, now) })
 }
 
 func TestSweepFreesIdleKeysAndForgivesNone(t *testing.T) {

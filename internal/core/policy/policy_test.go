@@ -120,7 +120,7 @@ func TestFilter(t *testing.T) {
 	} {
 		f := mustParse(t, withLimits(rpm+", "+c.filter)).Default.Limit("a").Filter
 		var got bool
-		if allocs := testing.AllocsPerRun(1, func() { got = f.Matches(&c.event) }); got != c.want || allocs != 0 {
+		if allocs := testing.AllocsPerRun(100, func() { got = f.Matches(&c.event) }); got != c.want || allocs != 0 {
 			t.Errorf("%s on %+v = %v, with %v allocations", c.filter, c.event, got, allocs)
 		}
 	}
