@@ -62,7 +62,7 @@ func (f *Fold) fetch(ctx context.Context, inputs []Input) error {
 			}
 			in.identity = ask(Identity{r.Event.Account, r.Event.ID}, in.Arrived)
 			if mayShareCharge(r) && f.policy.Prices.ChargesRequests() {
-				ask(changedMark(&r.Event), in.Arrived)
+				ask(marksOfCheck(r.Event.Account, r.Event.ID).changed, in.Arrived)
 			}
 		}
 		if id, marked := f.markOf(r); marked {

@@ -27,7 +27,11 @@ func marksOfCall(account, admission string) (callMarks, bool) {
 	if id == "" {
 		return callMarks{}, false
 	}
-	return callMarks{Identity{account, id}, Identity{account, requestMark + id}, Identity{account, RetryMark + id}}, true
+	return marksOfCheck(account, id), true
+}
+
+func marksOfCheck(account, id string) callMarks {
+	return callMarks{Identity{account, id}, Identity{account, requestMark + id}, Identity{account, RetryMark + id}}
 }
 
 // noteRetry records that the current check shares the charge of an earlier one. It does so even where
@@ -38,12 +42,13 @@ func (f *Fold) noteRetry(plan *policy.Plan) {
 	if !mayShareCharge(&f.current.Record) {
 		return
 	}
-	f.setMark(Identity{e.Account, RetryMark + e.ID}).Model = e.Model
-	first := f.bookings.wanted[Identity{e.Account, e.ID}]
+	call := marksOfCheck(e.Account, e.ID)
+	f.setMark(call.retried).Model = e.Model
+	first := f.bookings.wanted[call.check]
 	if first == nil || first.void || !f.policy.Prices.ChargesRequests() {
 		return
 	}
-	if due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage); due == first.Cost && !f.isMarked(changedMark(e)) {
+	if due, _ := f.policy.Cost(plan, e.Model, e.Time, &e.Usage); due == first.Cost && !f.isMarked(call.changed) {
 		return
 	}
 	entry := f.newEntry(plan, EntryEvent, Identity{e.Account, IDAt(f.partition, f.current.Position)})
@@ -51,11 +56,6 @@ func (f *Fold) noteRetry(plan *policy.Plan) {
 	entry.Unpriced = 1
 	doubt(&entry.Usage)
 	f.bookings.add(entry)
-}
-
-// changedMark is the mark that says that an event has changed the price of a check's id.
-func changedMark(check *schema.Event) Identity {
-	return Identity{check.Account, requestMark + check.ID}
 }
 
 func mayShareCharge(r *wire.Record) bool {
